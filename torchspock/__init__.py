@@ -1,0 +1,1 @@
+"""Risk-averse optimal control on scenario trees, as a differentiable PyTorch layer."""

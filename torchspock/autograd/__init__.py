@@ -1,0 +1,1 @@
+"""Differentiation at the fixed point."""

@@ -1,0 +1,66 @@
+"""What the solver asks of a cone.
+
+Every method takes many cones of one kind at once: vectors are `(count, size, batch)`, and a number for each cone is
+`(count, 1, batch)`. `F` is the cone's logarithmic barrier, so that the central path is `dual = -weight * grad F(slack)`.
+"""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+
+class Cone(ABC):
+    """A closed convex cone with `size` rows."""
+
+    size: int
+
+    @abstractmethod
+    def project(self, vectors: Tensor) -> Tensor:
+        """The Euclidean projection on the cone."""
+
+
+class Linearisation(ABC):
+    """A curved cone's complementarity, linearised as `d_slack + inverse(W) d_dual = -offset`, with `W dual`-consistent
+    scaling: `W slack = dual`."""
+
+    weights: Tensor
+    """`inverse(inverse(W) + floor / norm(dual) * I)`, `(count, size, size, batch)`: `W` with its stiffness capped."""
+
+    @abstractmethod
+    def offset(self, target: Tensor, d_slack: Tensor, d_dual: Tensor, damping: Tensor) -> Tensor:
+        """The offset that aims at the barrier weight `target`, `(count, 1, batch)`.
+
+        It includes the second-order term of the predictor `(d_slack, d_dual)` times `damping`, `(batch,)`. With a
+        target and a damping of zero it is the slack itself.
+        """
+
+
+class CurvedCone(Cone):
+    """A cone whose rows cannot be treated one at a time."""
+
+    degree: int
+    """`slack . dual / weight` on the central path."""
+
+    @abstractmethod
+    def unit(self, like: Tensor) -> Tensor:
+        """The point `e = -grad F(e)`, `(1, size, 1)`, with the dtype and device of `like`."""
+
+    @abstractmethod
+    def enter(self, vectors: Tensor, margin: Tensor) -> Tensor:
+        """An interior point: `vectors` itself where it is at least about `margin` inside, and else one that is."""
+
+    @abstractmethod
+    def central_dual(self, slack: Tensor) -> Tensor:
+        """`-grad F(slack)`."""
+
+    @abstractmethod
+    def split(self, vectors: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """The slack and the dual on the central path at `weight` whose difference, `slack - dual`, is `vectors`."""
+
+    @abstractmethod
+    def linearise(self, slack: Tensor, dual: Tensor, floor: Tensor) -> Linearisation:
+        """Linearise at an interior pair. `floor`, `(count, 1, batch)`, is a small length in the slack's units."""
+
+    @abstractmethod
+    def max_step(self, slack: Tensor, dual: Tensor, d_slack: Tensor, d_dual: Tensor) -> Tensor:
+        """The longest step, `(batch,)`, that keeps every pair inside its cones. Steps above 2 may be reported as 2."""

@@ -1,0 +1,1 @@
+"""Linear algebra over a tree, with the batch as the last axis."""

@@ -1,0 +1,1 @@
+"""The SuperMann loop, its operator and its directions."""
