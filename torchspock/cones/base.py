@@ -5,6 +5,7 @@ Every method takes many cones of one kind at once: vectors are `(count, size, ba
 """
 
 from abc import ABC, abstractmethod
+from numbers import Integral
 
 from torch import Tensor
 
@@ -19,9 +20,18 @@ class Cone(ABC):
         """The Euclidean projection on the cone."""
 
 
+def checked_size(cone: Cone) -> int:
+    """The size that a user gave `cone`, as a plain integer."""
+    if isinstance(cone.size, bool) or not isinstance(cone.size, Integral) or cone.size < 1:
+        raise ValueError(f"the size of {type(cone).__name__} must be an integer of at least 1, got {cone.size!r}")
+    return int(cone.size)
+
+
 class Linearisation(ABC):
-    """A curved cone's complementarity, linearised as `d_slack + inverse(W) d_dual = -offset`, with `W dual`-consistent
-    scaling: `W slack = dual`."""
+    """A curved cone's complementarity, linearised as `d_slack + inverse(W) d_dual = -offset`.
+
+    `W` is positive definite, with `W slack = dual`. On the central path it is the barrier weight times `F''(slack)`.
+    """
 
     weights: Tensor
     """`inverse(inverse(W) + floor / norm(dual) * I)`, `(count, size, size, batch)`: `W` with its stiffness capped."""

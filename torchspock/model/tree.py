@@ -1,0 +1,296 @@
+"""The scenario tree."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchspock.model import tree_checks as checks
+
+ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
+
+
+class ScenarioTree:
+    """The possible futures of a random process, as an immutable tree.
+
+    Nodes are numbered stage by stage, children in the order of their parents, and all leaves are at the last stage.
+    A tree has at most 10,000,000 nodes and 100,000 stages. Its tensor attributes are copies on the CPU, and trees with
+    the same content are equal.
+
+    Args:
+        parents: `(num_nodes,)`, nondecreasing, with `parents[0] == -1`.
+        conditional: `(num_nodes,)`, each node's probability given its parent. Zeros are allowed. The root's is ignored.
+        events: `(num_nodes,)`, the entry of `per_event` data that each node takes. By default it is the node's position
+            among its siblings, and an only child keeps its parent's. The root's is ignored, and reads as 0.
+        values: `(num_nodes, ...)`, numbers to keep with the nodes, such as the disturbance that each stands for.
+    """
+
+    # The content is held in NumPy, which inference mode and torch's default dtype and device do not reach.
+    __slots__ = ("_conditional", "_digest", "_events", "_num_events", "_offsets", "_parents", "_values")
+
+    def __init__(
+        self,
+        parents: ArrayLike,
+        conditional: ArrayLike,
+        *,
+        events: ArrayLike | None = None,
+        values: ArrayLike | None = None,
+    ) -> None:
+        self._parents = checks.as_indices("parents", parents)
+        self._offsets = _stage_offsets(self._parents)
+        self._conditional = _checked_conditional(conditional, self._parents)
+        self._events = self._default_events() if events is None else _checked_events(events, self.num_nodes)
+        self._values = None if values is None else _checked_values(values, self.num_nodes)
+        self._num_events = int(self._events.max()) + 1
+        self._digest: bytes | None = None
+
+    @classmethod
+    def iid(cls, probabilities: ArrayLike, horizon: int, stop: int | None = None) -> ScenarioTree:
+        """Independent events with the given `probabilities`, `(num_events,)`. Impossible events get no branch.
+
+        The tree branches for the first `stop` stages, by default all. After that a node has one child, which repeats
+        its event.
+        """
+        distribution = checks.as_distribution("probabilities", probabilities)
+        return cls._from_chain(distribution[None], np.zeros(len(distribution), dtype=np.int64), horizon, stop)
+
+    @classmethod
+    def markov(cls, transition: ArrayLike, initial: ArrayLike, horizon: int, stop: int | None = None) -> ScenarioTree:
+        """A Markov chain of events. Impossible transitions get no branch.
+
+        `transition[a, b]` is the probability that event `b` follows event `a`, and `initial`, `(num_events,)`, is the
+        distribution of the first event. `stop` is as in `iid`.
+        """
+        first = checks.as_distribution("initial", initial)
+        count = len(first)
+        matrix = checks.as_numbers("transition", transition)
+        if matrix.shape != (count, count):
+            raise ValueError(f"transition must have shape {(count, count)} to match initial, got {matrix.shape}")
+        matrix = checks.normalised("transition", matrix.ravel(), np.arange(count).repeat(count), " in row {}")
+        return cls._from_chain(np.vstack([first, matrix.reshape(count, count)]), np.arange(1, count + 1), horizon, stop)
+
+    @classmethod
+    def from_branching(cls, branching: Sequence[int]) -> ScenarioTree:
+        """Each node of stage `t` has `branching[t]` equally likely children."""
+        counts = checks.as_branching(branching)
+        widths = [1.0]
+        for count in counts:
+            widths.append(widths[-1] * min(count, 1e301))
+        checks.check_size("branching", sum(widths), "End it with ones to stop branching early, as `stop` does in iid")
+        children = np.repeat(counts, [int(width) for width in widths[:-1]])
+        parents = np.arange(len(children)).repeat(children)
+        return cls(np.append(-1, parents), np.append(1.0, 1 / children[parents]))
+
+    @classmethod
+    def _from_chain(cls, table: np.ndarray, row_after: np.ndarray, horizon: int, stop: int | None) -> ScenarioTree:
+        """The first event is drawn from `table[0]`, and the one after event `e` from `table[row_after[e]]`."""
+        horizon = checks.as_count("horizon", horizon)
+        stop = horizon if stop is None else min(checks.as_count("stop", stop), horizon)
+        checks.check_horizon("horizon", horizon)
+        checks.check_size(
+            f"horizon={horizon} with stop={stop}",
+            _count_chain_nodes(table > 0, row_after, horizon, stop),
+            "Use a smaller `stop`, so that only the first stages branch",
+        )
+        branch_rows, branch_events = np.nonzero(table)
+        num_branches = np.bincount(branch_rows)
+        first_branch = num_branches.cumsum() - num_branches
+
+        parents, conditional, events = [np.array([-1])], [np.ones(1)], [np.zeros(1, dtype=np.int64)]
+        rows, start = np.zeros(1, dtype=np.int64), 0
+        for _ in range(stop):
+            local = np.arange(len(rows)).repeat(num_branches[rows])
+            events.append(branch_events[first_branch[rows[local]] + _sibling_positions(local)])
+            conditional.append(table[rows[local], events[-1]])
+            parents.append(start + local)
+            rows, start = row_after[events[-1]], start + len(rows)
+        tail = len(rows) * (horizon - stop)
+        tree = cls(
+            np.concatenate([*parents, start + np.arange(tail)]),
+            np.concatenate([*conditional, np.ones(tail)]),
+            events=np.concatenate([*events, np.tile(events[-1], horizon - stop)]),
+        )
+        tree._num_events = table.shape[1]
+        return tree
+
+    @property
+    def num_nodes(self) -> int:
+        return self._offsets[-1]
+
+    @property
+    def num_nonleaf(self) -> int:
+        """The number of nodes that have an input. They come first."""
+        return self._offsets[-2]
+
+    @property
+    def horizon(self) -> int:
+        """The stage of the leaves. The root is at stage 0."""
+        return len(self._offsets) - 2
+
+    @property
+    def num_events(self) -> int:
+        """The length of `per_event` data. In `iid` and `markov` it counts the impossible events too."""
+        return self._num_events
+
+    @property
+    def stage_offsets(self) -> tuple[int, ...]:
+        """`horizon + 2` node numbers: stage `t` is `range(stage_offsets[t], stage_offsets[t + 1])`."""
+        return self._offsets
+
+    @property
+    def parents(self) -> Tensor:
+        """`(num_nodes,)`, -1 at the root."""
+        return torch.from_numpy(self._parents.copy())
+
+    @property
+    def stages(self) -> Tensor:
+        """`(num_nodes,)`."""
+        return torch.from_numpy(np.arange(self.horizon + 1).repeat(np.diff(self._offsets)))
+
+    @property
+    def events(self) -> Tensor:
+        """`(num_nodes,)`, the event that leads to each node, and 0 at the root."""
+        return torch.from_numpy(self._events.copy())
+
+    @property
+    def values(self) -> Tensor | None:
+        """`(num_nodes, ...)` in float64, or `None` if the tree was built without values."""
+        return None if self._values is None else torch.from_numpy(self._values.copy())
+
+    @property
+    def conditional(self) -> Tensor:
+        """`(num_nodes,)` in float64, each node's probability given its parent, and 1 at the root."""
+        return torch.from_numpy(self._conditional.copy())
+
+    @property
+    def probabilities(self) -> Tensor:
+        """`(num_nodes,)` in float64, the probability of reaching each node. Each stage sums to 1."""
+        probabilities = self._conditional.copy()
+        for nodes in self._later_stages():
+            probabilities[nodes] *= probabilities[self._parents[nodes]]
+        return torch.from_numpy(probabilities)
+
+    def scenarios(self) -> Tensor:
+        """The nodes of every path from the root to a leaf, `(num_leaves, horizon + 1)`."""
+        path = [np.arange(self.num_nonleaf, self.num_nodes)]
+        for _ in range(self.horizon):
+            path.append(self._parents[path[-1]])
+        return torch.from_numpy(np.stack(path[::-1], axis=1))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, ScenarioTree):
+            return NotImplemented
+        return self is other or self._content_digest() == other._content_digest()
+
+    def __hash__(self) -> int:
+        return int.from_bytes(self._content_digest()[:7])
+
+    def __repr__(self) -> str:
+        return (
+            f"ScenarioTree(horizon={self.horizon}, num_nodes={self.num_nodes}, "
+            f"scenarios={self.num_nodes - self.num_nonleaf}, num_events={self.num_events})"
+        )
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._parents, self._offsets, self._conditional, self._events, self._values, self._num_events
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._parents, self._offsets, self._conditional, self._events, self._values, self._num_events = state
+        self._digest = None
+
+    def _content_digest(self) -> bytes:
+        if self._digest is None:
+            shapes = (self.num_nodes, self.num_events, None if self._values is None else self._values.shape)
+            digest = hashlib.sha256(repr(shapes).encode())
+            for array in (self._parents, self._conditional, self._events, self._values):
+                if array is not None:
+                    digest.update(array.tobytes())
+            self._digest = digest.digest()
+        return self._digest
+
+    def _later_stages(self) -> list[slice]:
+        return [slice(start, end) for start, end in zip(self._offsets[1:-1], self._offsets[2:], strict=True)]
+
+    def _default_events(self) -> np.ndarray:
+        events = _sibling_positions(self._parents)
+        has_one_child = np.bincount(self._parents[1:]) == 1
+        for nodes in self._later_stages():
+            parents = self._parents[nodes]
+            events[nodes] = np.where(has_one_child[parents], events[parents], events[nodes])
+        return events
+
+
+def _sibling_positions(parents: np.ndarray) -> np.ndarray:
+    return np.arange(len(parents)) - np.searchsorted(parents, parents)
+
+
+def _count_chain_nodes(possible: np.ndarray, row_after: np.ndarray, horizon: int, stop: int) -> float:
+    """The size of the tree that `_from_chain` would build, from the number of nodes that draw from each row."""
+    rows, events = np.nonzero(possible)
+    next_rows = row_after[events]
+    nodes_per_row = np.eye(1, len(possible))[0]
+    total = width = 1.0
+    for _ in range(stop):
+        nodes_per_row = np.bincount(next_rows, weights=nodes_per_row[rows], minlength=len(possible))
+        width = sum(nodes_per_row.tolist())
+        total += width
+        if total > 1e300:
+            return math.inf
+    return total + width * (horizon - stop)
+
+
+def _stage_offsets(parents: np.ndarray) -> tuple[int, ...]:
+    """Where each stage starts, once `parents` is known to describe a tree in the right order."""
+    num_nodes = len(parents)
+    checks.check_size("parents", num_nodes, "Stop branching at an earlier stage, as `stop` does in iid")
+    if num_nodes < 2 or parents[0] != -1:
+        raise ValueError("parents must start with -1, for the root, and list at least one more node")
+    misplaced = (parents[1:] < np.maximum(parents[:-1], 0)) | (parents[1:] >= np.arange(1, num_nodes))
+    if misplaced.any():
+        node = misplaced.argmax() + 1
+        raise ValueError(
+            "parents must number the nodes stage by stage, each after its parent and with children in the order of "
+            f"their parents, but parents[{node}] is {parents[node]}"
+        )
+    offsets = [0, 1]
+    while offsets[-1] < num_nodes:
+        offsets.append(int(parents.searchsorted(offsets[-1])))
+        checks.check_horizon("parents", len(offsets) - 2)
+    num_children = np.bincount(parents[1:], minlength=offsets[-2])
+    if not num_children.all():
+        raise ValueError(
+            f"parents must put every leaf at the last stage, but node {num_children.argmin()} has no child"
+        )
+    return tuple(offsets)
+
+
+def _checked_conditional(conditional: ArrayLike, parents: np.ndarray) -> np.ndarray:
+    array = checks.as_numbers("conditional", conditional)
+    if array.shape != parents.shape:
+        raise ValueError(f"conditional must have shape {parents.shape}, one entry for each node, got {array.shape}")
+    return np.append(1.0, checks.normalised("conditional", array[1:], parents[1:], " over the children of node {}"))
+
+
+def _checked_events(events: ArrayLike, num_nodes: int) -> np.ndarray:
+    array = checks.as_indices("events", events)
+    if array.shape != (num_nodes,):
+        raise ValueError(f"events must have shape {(num_nodes,)}, one entry for each node, got {array.shape}")
+    array[0] = 0
+    if array.min() < 0:
+        raise ValueError(f"events must be nonnegative, but events[{array.argmin()}] is {array.min()}")
+    return array
+
+
+def _checked_values(values: ArrayLike, num_nodes: int) -> np.ndarray:
+    array = checks.as_numbers("values", values)
+    if array.shape[:1] != (num_nodes,):
+        raise ValueError(f"values must have shape ({num_nodes}, ...), one entry for each node, got {array.shape}")
+    if not np.isfinite(array).all():
+        raise ValueError("values must be finite")
+    return array
