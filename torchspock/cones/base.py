@@ -1,7 +1,7 @@
 """What the solver asks of a cone.
 
 Every method takes many cones of one kind at once: vectors are `(count, size, batch)`, and a number for each cone is
-`(count, 1, batch)`. `F` is the cone's logarithmic barrier, so that the central path is `dual = -weight * grad F(slack)`.
+`(count, 1, batch)`. `F` is the cone's logarithmic barrier: the central path is `dual = -weight * grad F(slack)`.
 """
 
 from abc import ABC, abstractmethod

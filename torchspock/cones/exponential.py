@@ -1,0 +1,65 @@
+"""The exponential cone, with the barrier `-log(y log(z / y) - x) - log(y) - log(z)`.
+
+Its arithmetic is done in float64 whatever the dtype of the vectors, since exponentials exhaust the range of float32.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchspock.cones import exponential_projection
+from torchspock.cones.base import CurvedCone, Linearisation
+from torchspock.cones.exponential_scaling import Frame, PrimalDualScaling, dual_as_primal, resolution
+from torchspock.cones.scalar import bisect
+
+
+@dataclass(frozen=True)
+class Exponential(CurvedCone):
+    """Three rows `(x, y, z)` with `y * exp(x / y) <= z` and `y > 0`, and the limits of such points."""
+
+    size = 3
+    degree = 3
+
+    def project(self, vectors: Tensor) -> Tensor:
+        return exponential_projection.project(vectors.double()).to(vectors.dtype)
+
+    def unit(self, like: Tensor) -> Tensor:
+        return like.new_tensor([-1.051383945322714, 0.556409619469370, 1.258967884768947]).view(1, 3, 1)
+
+    def enter(self, vectors: Tensor, margin: Tensor) -> Tensor:
+        # Lowering `x` moves a point by a logarithm, where raising `z` would move it by an exponential.
+        y, z = vectors[:, 1:].clamp(min=margin).split(1, dim=1)
+        log_ratio = z.log() - y.log()
+        highest = y * (log_ratio - 4 * resolution(log_ratio.abs() + y.log().abs(), vectors.dtype)) - margin
+        return torch.cat([torch.minimum(vectors[:, :1], highest), y, z], dim=1)
+
+    def central_dual(self, slack: Tensor) -> Tensor:
+        frame = Frame(slack.double(), slack.dtype)
+        ones = torch.ones_like(frame.y)
+        return frame.covector(ones, ones, ones).to(slack.dtype)
+
+    def split(self, vectors: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        slack, dual = exponential_projection.split(vectors.double(), weight.double(), vectors.dtype)
+        return slack.to(vectors.dtype), dual.to(vectors.dtype)
+
+    def linearise(self, slack: Tensor, dual: Tensor, floor: Tensor) -> Linearisation:
+        return PrimalDualScaling(slack, dual, floor)
+
+    def max_step(self, slack: Tensor, dual: Tensor, d_slack: Tensor, d_dual: Tensor) -> Tensor:
+        frame = Frame(torch.cat([slack.double(), dual_as_primal(dual.double())]), slack.dtype)
+        d_depth, d_y, d_z = frame.coordinates(torch.cat([d_slack.double(), dual_as_primal(d_dual.double())]))
+        twist = d_y - d_z
+        slope = frame.depth * d_depth + twist
+
+        def is_outside(log_rate: Tensor) -> Tensor:
+            rate = log_rate.exp()
+            return frame.depth * rate + slope < (rate + d_y) * torch.log1p(twist / (rate + d_z))
+
+        # With `rate = 1 / step`, the boundary is at `(rate + d_depth) (rate + m) = twist**2 / (2 depth)` for some `m`
+        # between `d_y` and `d_z`. The two extremes bracket the search.
+        ends = torch.stack([torch.maximum(d_y, d_z), torch.minimum(d_y, d_z)])
+        bounds = (torch.hypot(d_depth - ends, twist * (2 / frame.depth).sqrt()) - d_depth - ends) / 2
+        low, high = torch.maximum(bounds, -ends[1]).clamp(min=0.5).log()
+        _, log_rate = bisect(is_outside, low, high, bits=12)
+        return (-log_rate.amax(0)).exp().to(slack.dtype)

@@ -1,0 +1,33 @@
+"""Elementwise equations that the curved cones solve."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+# Below this many elements an operation costs the same whatever its size, so trying more points at once is free.
+_SMALL = 2048
+
+
+def positive_root(difference: Tensor, root_weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The `t > 0` with `t - root_weight**2 / t = difference`, and `t + root_weight**2 / t`, without cancellation."""
+    total = torch.hypot(difference, 2 * root_weight)
+    larger = (total + difference.abs()) / 2
+    return torch.where(difference > 0, larger, root_weight * (root_weight / larger)), total
+
+
+def bisect(is_below: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, bits: int) -> tuple[Tensor, Tensor]:
+    """Narrow each interval by `2**bits` around the point where `is_below` turns from true to false.
+
+    `is_below` is given points with one more leading axis than `low`, strictly between the ends. They come from one
+    lattice however many are tried at once, so a sample's result does not depend on the size of its batch.
+    """
+    bits_per_round = 4 if low.numel() * 4 <= _SMALL else 2 if low.numel() <= _SMALL else 1
+    counts = torch.arange(1, 2**bits_per_round, dtype=low.dtype, device=low.device).view(-1, *[1] * low.ndim)
+    width, fraction, spacing = high - low, torch.zeros_like(low), 1.0
+    for done in range(0, bits, bits_per_round):
+        new_bits = min(bits_per_round, bits - done)
+        spacing /= 2**new_bits
+        points = torch.addcmul(low, width, fraction.add(counts[: 2**new_bits - 1], alpha=spacing))
+        fraction = fraction.add(is_below(points).sum(0), alpha=spacing)
+    return torch.addcmul(low, width, fraction), torch.addcmul(low, width, fraction + spacing)
