@@ -25,7 +25,7 @@ class Exponential(CurvedCone):
         return exponential_projection.project(vectors.double()).to(vectors.dtype)
 
     def unit(self, like: Tensor) -> Tensor:
-        return like.new_tensor([-1.051383945322714, 0.556409619469370, 1.258967884768947]).view(1, 3, 1)
+        return like.new_tensor([-0.8278383990656786, 0.8051020015847955, 1.2909277098569583]).view(1, 3, 1)
 
     def enter(self, vectors: Tensor, margin: Tensor) -> Tensor:
         # Lowering `x` moves a point by a logarithm, where raising `z` would move it by an exponential.
