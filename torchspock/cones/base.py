@@ -34,7 +34,21 @@ class Linearisation(ABC):
     """
 
     weights: Tensor
-    """`inverse(inverse(W) + floor / norm(dual) * I)`, `(count, size, size, batch)`: `W` with its stiffness capped."""
+    """`inverse(inverse(W) + compliance * I)`, `(count, size, size, batch)`: `W` with its stiffness capped."""
+
+    def __init__(self, slack: Tensor, dual: Tensor, floor: Tensor) -> None:
+        self.slack, self.dual = slack, dual
+        self.compliance = floor / dual.square().sum(1, keepdim=True).sqrt()
+
+    def weigh(self, vectors: Tensor) -> Tensor:
+        """`weights @ vectors`. Use it for anything that holds an offset or the slack.
+
+        Near the boundary the slack is nearly a null vector of `weights`, and the rounding error of the plain product
+        exceeds the dual's distance from its own boundary. So the part along the slack goes by `W slack = dual`.
+        """
+        along = (vectors * self.slack).sum(1, keepdim=True) / self.slack.square().sum(1, keepdim=True)
+        rest = vectors - along * self.slack - along * self.compliance * self.dual
+        return (self.weights * rest[:, None]).sum(2) + along * self.dual
 
     @abstractmethod
     def offset(self, target: Tensor, d_slack: Tensor, d_dual: Tensor, damping: Tensor) -> Tensor:

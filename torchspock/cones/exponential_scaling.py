@@ -67,7 +67,7 @@ class PrimalDualScaling(Linearisation):
     """
 
     def __init__(self, slack: Tensor, dual: Tensor, floor: Tensor) -> None:
-        self._slack = slack
+        super().__init__(slack, dual, floor)
         self._frame = frame = Frame(slack.double(), slack.dtype)
         dual = dual.double()
         u, v, w = dual.unbind(-2)
@@ -116,8 +116,8 @@ class PrimalDualScaling(Linearisation):
         )
         volume = depth * frame.y.square() * frame.z * _ROOT_2 * length / (stiffness * root)
 
-        compliance = floor[:, 0] * self._mu / dual.square().sum(1).sqrt()
-        weights = _shifted_inverse(_gram(self._soft_columns), _gram(stiff_columns), volume.square(), compliance)
+        shift = self.compliance[:, 0] * self._mu
+        weights = _shifted_inverse(_gram(self._soft_columns), _gram(stiff_columns), volume.square(), shift)
         self.weights = (weights * self._mu[:, None, None]).to(slack.dtype)
 
     def offset(self, target: Tensor, d_slack: Tensor, d_dual: Tensor, damping: Tensor) -> Tensor:
@@ -135,7 +135,7 @@ class PrimalDualScaling(Linearisation):
         on_plane = soft1 * first + soft2 * second + soft3 * third + (soft2 - soft3) * odd
         amounts = torch.cat([((first + second + third) / _ROOT_3)[None], on_plane]) * (damping / self._mu)
         correction = (self._soft_columns * amounts[:, :, None]).sum(0)
-        return (self._slack - target * self._shadow + correction).to(self._slack.dtype)
+        return (self.slack - target * self._shadow + correction).to(self.slack.dtype)
 
 
 def _invert_depth(dual_depth: Tensor) -> Tensor:

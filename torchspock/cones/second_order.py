@@ -64,12 +64,13 @@ class _NesterovTodd(Linearisation):
     """`inverse(W)` is a multiple of the square of the hyperbolic rotation that takes the unit to the scaling point."""
 
     def __init__(self, slack: Tensor, dual: Tensor, floor: Tensor) -> None:
+        super().__init__(slack, dual, floor)
         heads, tails, determinants = _normalised(torch.stack([slack, dual]))
         # A centred pair has equal determinants, and their ratio sets the curvature in `W`. Keep rounding out of it.
         mean = determinants.mean(0)
         determinants = torch.where((determinants - mean).abs() <= 4 * torch.finfo(slack.dtype).eps, mean, determinants)
         roots = determinants.sqrt()
-        self._slack, self._tails, self._roots, self._scales = slack, tails, roots, heads * roots
+        self._tails, self._roots, self._scales = tails, roots, heads * roots
 
         # The inner product of the pair, as a sum of positive terms.
         mismatch = tails.sum(0)
@@ -84,9 +85,8 @@ class _NesterovTodd(Linearisation):
         axis = self._point_tail / length.clamp(min=torch.finfo(slack.dtype).tiny)
         stretch = (self._point_head + length).square()
         ratio = self._scales[0] / self._scales[1]
-        compliance = floor / _dot(dual, dual).sqrt()
-        across = (ratio + compliance).reciprocal()
-        along = (ratio * torch.stack([stretch, stretch.reciprocal()]) + compliance).reciprocal()
+        across = (ratio + self.compliance).reciprocal()
+        along = (ratio * torch.stack([stretch, stretch.reciprocal()]) + self.compliance).reciprocal()
         rays = torch.nn.functional.pad(torch.stack([axis, -axis]), (0, 0, 1, 0), value=1.0)
         self.weights = (rays.unsqueeze(-2) * rays.unsqueeze(-3) * ((along - across) / 2).unsqueeze(-2)).sum(0)
         self.weights.diagonal(dim1=1, dim2=2).add_(across.mT)
@@ -108,7 +108,7 @@ class _NesterovTodd(Linearisation):
         head, tail = self._rotate(self._point_tail, head, (product_tail - head * scaled_tail) / gamma)
 
         pull, size = target / dual_scale / dual_root, damping * slack_scale
-        return self._slack + _join(size * head - pull, size * tail + pull * dual_tail)
+        return self.slack + _join(size * head - pull, size * tail + pull * dual_tail)
 
     def _rotate(self, point_tail: Tensor, head: Tensor, tail: Tensor) -> tuple[Tensor, Tensor]:
         inner = _dot(point_tail, tail)
