@@ -1,0 +1,91 @@
+"""Joins a problem to its initial state, and flattens their batch axes. It reads no value, so it can be traced."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchspock.model.conic_risk import BUILT_RANKS, ConicRisk
+from torchspock.model.data import Data, broadcast_batch, common_device, unwrap
+from torchspock.model.fields import Field, Home, Slot, fit
+from torchspock.model.probabilities import conditional_probabilities
+from torchspock.model.problem import Problem, Structure, batch_shapes
+from torchspock.model.risks import Risk
+from torchspock.model.tables import Table, read_tables
+from torchspock.model.tree_index import tree_index
+
+_CALL_FIELDS = {
+    "x0": Field(("nx",), Home.ROOT),
+    "u0": Field(("nu",), Home.ROOT),
+    "u": Field(("num_nonleaf", "nu"), Home.ROOT),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Binding:
+    """Everything that one call depends on."""
+
+    structure: Structure
+    """The static part, which holds no tensor of the call. Its slots cover all of `tensors`."""
+    batch_shape: tuple[int, ...]
+    tensors: dict[str, Tensor]
+    """The problem's named tensors, "x0", "u0" if it is pinned, and what a `ConicRisk` has built."""
+    batched: frozenset[str]
+    """The tensors that have one leading axis, as long as the whole batch. The others have no batch axis."""
+    device: torch.device
+    dtype: torch.dtype
+    """That of the results."""
+
+    @property
+    def batch_size(self) -> int:
+        """The length of the tensors' batch axis, which differs from `batch_shape` where `vmap` has been folded in."""
+        return next((self.tensors[name].shape[0] for name in self.batched), 1)
+
+    def tables(self, dtype: torch.dtype) -> dict[str, Table]:
+        index = tree_index(self.structure.tree, self.tensors["x0"].device)
+        return read_tables(self.structure.slots, self.tensors, self.batched, index, dtype)
+
+
+def bind(problem: Problem, x0: Data, u0: Data = None, *, u: Data = None) -> Binding:
+    """Bind `x0`, `(..., nx)`, and perhaps a pinned `u0`, `(..., nu)`, or all inputs `u`, `(..., num_nonleaf, nu)`."""
+    structure, tensors = problem.structure, problem.named_tensors()
+    tree, slots, risk = structure.tree, dict(structure.slots), structure.risk
+    sizes = {"nx": structure.num_states, "nu": structure.num_inputs, "num_nonleaf": tree.num_nonleaf}
+    for name, datum in (("x0", x0), ("u0", u0), ("u", u)):
+        if datum is not None or name == "x0":
+            tensors[name], axis = unwrap(name, datum)
+            slots[name] = fit(name, _CALL_FIELDS[name], tensors[name], axis, tree, sizes)
+    device = x0.device if isinstance(x0, Tensor) else common_device(list(tensors.values()))
+    tensors = {name: tensor if tensor.device == device else tensor.to(device) for name, tensor in tensors.items()}
+    if isinstance(risk, ConicRisk):
+        risk = _add_built_tensors(risk, structure, slots, tensors)
+
+    shapes = batch_shapes(slots, tensors)
+    batch_shape = broadcast_batch(shapes)
+    for name, shape in shapes.items():
+        if len(batch_shape) > 1 or shape != batch_shape:
+            given = slots[name].given
+            tensors[name] = tensors[name].expand(*batch_shape, *given).reshape(math.prod(batch_shape), *given)
+    structure = replace(structure, slots=slots, risk=risk)
+    return Binding(structure, batch_shape, tensors, frozenset(shapes), device, tensors["x0"].dtype)
+
+
+def _add_built_tensors(
+    risk: ConicRisk, structure: Structure, slots: dict[str, Slot], tensors: dict[str, Tensor]
+) -> Risk:
+    """Call the risk's `build` here, where autograd sees the tensors that it closes over."""
+    index = tree_index(structure.tree, tensors["x0"].device)
+    table, axis, batch = None, None, torch.Size()
+    if "probabilities" in tensors:
+        given, axis = tensors["probabilities"], slots["probabilities"].axis
+        batch, flat = given.shape[:-1], {"probabilities": given.reshape(-1, given.shape[-1])}
+        table = read_tables(slots, flat, flat, index, torch.float64)["probabilities"]
+    conditional = conditional_probabilities(table, index, torch.float64)
+    built_risk, built = risk.call_build(index, conditional.T.reshape(*batch, structure.tree.num_nodes), axis)
+    for name, tensor in built.items():
+        own = tuple(tensor.shape[-1 - BUILT_RANKS[name[0]] :])
+        slots[f"risk.{name}"], tensors[f"risk.{name}"] = Slot(Field((), Home.ROOT), None, own, own), tensor
+    return built_risk

@@ -1,0 +1,223 @@
+"""Collects the costs and rows of a problem's terms, and merges them into as few as the solver can use."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchspock.cones import Nonnegative, Zero
+from torchspock.cones.base import Cone
+from torchspock.model.fields import Home
+from torchspock.model.tables import Table, align, join, widen
+from torchspock.model.tree_index import TreeIndex
+from torchspock.standard_form import Cost, NodeMatrix, Rows
+
+_PINNED_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Where the user's variables are in `z = (x, previous u, u, hidden inputs)`."""
+
+    states: slice
+    previous: slice
+    """Empty unless a term uses the rate of the input."""
+    inputs: slice
+
+
+class Builder:
+    """What a constraint or a penalty adds itself to.
+
+    Matrices are `Table`s of `(rows, width)` that act on the first `width` entries of `z`, and say at which nodes.
+    Vectors are tensors `(count|1, rows, batch|1)`, as `Table.dense` returns them.
+    """
+
+    def __init__(self, index: TreeIndex, x0: Table, num_inputs: int, previous: Table | None, u0: Table | None) -> None:
+        self.index = index
+        self._like = x0.values
+        self._previous = previous
+        self._pinned = u0 is not None
+        nx = x0.values.shape[1]
+        first_input = nx if previous is None else nx + num_inputs
+        self.columns = Columns(slice(0, nx), slice(nx, first_input), slice(first_input, first_input + num_inputs))
+        self.width = self.columns.inputs.stop
+        """The length of `z` so far."""
+        self.root = join([table.values for table in (x0, previous, u0) if table is not None], 1)[0]
+        """The fixed entries of `z[root]`, `(fixed, batch|1)`."""
+        self.leaf_inputs = False
+        self.violated: list[Tensor] = []
+        """Booleans, `(batch|1,)`, for the rows that a pinned input decides."""
+        self._costs: dict[object, list[Cost]] = {}
+        self._rows: dict[object, list[Rows]] = {}
+
+    def full(self, value: float, *shape: int) -> Tensor:
+        """A constant `(1, *shape, 1)`."""
+        return self._like.new_full((1, *shape, 1), value)
+
+    def shared(self, values: Tensor, nodes: range) -> Table:
+        """A table with one entry for all of `nodes`."""
+        return Table(values, None, nodes, self.index)
+
+    def select(self, columns: slice, nodes: range) -> Table:
+        """The matrix that picks some entries of `z`."""
+        identity = torch.eye(columns.stop, dtype=self._like.dtype, device=self._like.device)
+        return self.shared(identity[None, columns, :, None], nodes)
+
+    def linear_map(self, G_x: Table | None, G_u: Table | None) -> Table:
+        """The matrix of `G_x x + G_u u`. At least one of the two is given."""
+        if G_u is None:
+            assert G_x is not None
+            return G_x
+        inputs = self.columns.inputs
+        if G_x is None:
+            return G_u.holding(widen(G_u.values, 2, inputs.start, inputs.stop))
+        G_x, G_u = align([G_x, G_u])
+        return G_x.holding(join([widen(G_x.values, 2, 0, inputs.start), G_u.values], 2))
+
+    def rate(self, previous: Table) -> tuple[Table, Tensor | None]:
+        """The matrix and the offset of `u[i] - u[parent]`, for a term whose datum `previous` precedes the root."""
+        assert self._previous is not None
+        nodes, columns = self.index.nodes(Home.INPUTS), self.columns
+        before = widen(self.select(columns.previous, nodes).values, 2, 0, columns.inputs.stop)
+        matrix = self.shared(self.select(columns.inputs, nodes).values - before, nodes)
+        if previous is self._previous:
+            return matrix, None
+        # The root's state holds the previous input of the first term only.
+        return matrix, widen(self._previous.values - previous.values, 0, 0, len(nodes))
+
+    def add_hidden(self, count: int, nodes: range) -> slice:
+        """New variables at each of `nodes`, which the user does not see. Returns their place in `z`."""
+        self.leaf_inputs |= nodes.stop > self.index.tree.num_nonleaf
+        self.width += count
+        return slice(self.width - count, self.width)
+
+    def add_cost(
+        self, hessian: Table, linear: Tensor | None = None, reference: Tensor | None = None, on_edges: bool = False
+    ) -> None:
+        """Add `(z - reference)' hessian (z - reference) + linear' z`. The Hessian is symmetric."""
+        # Only alike matrices are merged, lest a shared one be copied for each node or sample.
+        alike = (hessian.nodes, on_edges, hessian.layout, hessian.values.shape[-1])
+        cost = Cost(hessian.nodes, on_edges, hessian.node_matrix(), linear, reference)
+        self._costs.setdefault(alike if reference is None else len(self._costs), []).append(cost)
+
+    def add_rows(
+        self,
+        cone: Cone,
+        matrix: Table,
+        offset: Tensor,
+        active: Tensor | None = None,
+        *,
+        is_box: bool = False,
+        scale: Tensor | None = None,
+    ) -> None:
+        """Keep `matrix z + offset` in `cone`, or in copies of it, wherever the booleans `active` are true.
+
+        `scale`, by default the offset, is the size against which a pinned input's violation is measured.
+        """
+        rows = Rows(matrix.nodes, cone, matrix.node_matrix(), offset, active, is_box)
+        if self._pinned and matrix.nodes.start == 0 and matrix.values.shape[2] <= len(self.root):
+            rows = self._decide_at_root(rows, offset if scale is None else scale)
+        kind = type(cone) if isinstance(cone, Zero | Nonnegative) else cone
+        self._rows.setdefault((matrix.nodes, kind, is_box, matrix.layout, matrix.values.shape[-1]), []).append(rows)
+
+    def add_masked_rows(
+        self,
+        kind: type[Zero] | type[Nonnegative],
+        matrix: Table,
+        offset: Tensor,
+        active: Tensor,
+        counts: Sequence[int] | None = None,
+        *,
+        is_box: bool = False,
+        scale: Tensor | None = None,
+    ) -> None:
+        """Add the equalities or inequalities that are active somewhere. The others' offsets may be infinite.
+
+        `counts` is `active.sum((0, 2))`, if the caller has read it already.
+        """
+        counts = active.sum((0, 2)).tolist() if counts is None else counts
+        kept = [row for row, count in enumerate(counts) if count]
+        if not kept:
+            return
+        everywhere = all(counts[row] == active.shape[0] * active.shape[2] for row in kept)
+        if len(kept) < len(counts):
+            rows = torch.tensor(kept, device=offset.device)
+            matrix = matrix.holding(matrix.values.index_select(1, rows))
+            offset, active = offset.index_select(1, rows), active.index_select(1, rows)
+            scale = None if scale is None else scale.index_select(1, rows)
+        if not everywhere:
+            offset = torch.where(active, offset, 0.0)
+        self.add_rows(kind(len(kept)), matrix, offset, None if everywhere else active, is_box=is_box, scale=scale)
+
+    def add_bounds(self, matrix: Table, lower: Tensor | None, upper: Tensor | None, *, is_box: bool = False) -> None:
+        """Keep `matrix z` between two bounds, which may be absent, infinite or equal."""
+        size = matrix.values.shape[1]
+        lower = self.full(-math.inf, size) if lower is None else lower
+        upper = self.full(math.inf, size) if upper is None else upper
+        offset = join([-lower, upper], 1)
+        equal = lower == upper
+        active = (offset < math.inf) & ~torch.cat([equal, equal], 1)
+        counts = torch.cat([active, equal], 1).sum((0, 2)).tolist()
+        scale = None
+        if self._pinned:
+            # A bound of zero has no size of its own, so both bounds of a row count.
+            sizes = offset[:1].detach().abs().nan_to_num(posinf=0.0)
+            scale = sizes + sizes.roll(size, 1)
+        both = matrix.holding(torch.cat([matrix.values, -matrix.values], 1))
+        self.add_masked_rows(Nonnegative, both, offset, active, counts[: 2 * size], is_box=is_box, scale=scale)
+        if any(counts[2 * size :]):
+            self.add_masked_rows(Zero, matrix, -(lower + upper) / 2, equal, counts[2 * size :], is_box=is_box)
+
+    def costs(self) -> tuple[Cost, ...]:
+        return tuple(_merge_costs(group) for group in self._costs.values())
+
+    def rows(self) -> tuple[Rows, ...]:
+        return tuple(_merge_rows(group) for group in self._rows.values())
+
+    def _decide_at_root(self, rows: Rows, scale: Tensor) -> Rows:
+        """Check rows whose every variable is fixed at the root, and switch them off there: they have no interior."""
+        table, entries = rows.matrix.table.detach(), rows.matrix.index
+        matrix = table[:1] if entries is None else table.index_select(0, entries[:1])
+        terms = matrix * self.root[: matrix.shape[2]].detach()
+        values = terms.sum(2) + rows.offset[:1].detach()
+        tolerance = _PINNED_TOLERANCE * (terms.abs().sum(2) + scale[:1].detach().abs())
+        size = 1 if isinstance(rows.cone, Zero | Nonnegative) else rows.cone.size
+        copies = values[0].unflatten(0, (-1, size))
+        distance = (copies - rows.cone.project(copies)).abs().amax(1)
+        violated = distance > tolerance[0].unflatten(0, (-1, size)).amax(1)
+        if rows.active is not None:
+            violated = violated & rows.active[0, ::size]
+        self.violated.append(violated.any(0))
+        below_root = (torch.arange(len(rows.nodes), device=table.device) > 0)[:, None, None]
+        return replace(rows, active=below_root if rows.active is None else rows.active & below_root)
+
+
+def _merge_costs(costs: list[Cost]) -> Cost:
+    first = costs[0]
+    if len(costs) == 1:
+        return first
+    width = max(cost.hessian.table.shape[1] for cost in costs)
+    hessians = [widen(widen(cost.hessian.table, 1, 0, width), 2, 0, width) for cost in costs]
+    linears = [widen(cost.linear, 1, 0, width) for cost in costs if cost.linear is not None]
+    hessian = NodeMatrix(sum(hessians[1:], hessians[0]), first.hessian.index)
+    return replace(first, hessian=hessian, linear=sum(linears[1:], linears[0]) if linears else None)
+
+
+def _merge_rows(group: list[Rows]) -> Rows:
+    first = group[0]
+    if len(group) == 1:
+        return first
+    width = max(rows.matrix.table.shape[2] for rows in group)
+    matrix = NodeMatrix(join([widen(rows.matrix.table, 2, 0, width) for rows in group], 1), first.matrix.index)
+    offset = join([rows.offset for rows in group], 1)
+    active = None
+    if any(rows.active is not None for rows in group):
+        on = offset.new_ones(1, 1, 1, dtype=torch.bool)
+        masks = [(on if rows.active is None else rows.active).expand(-1, rows.offset.shape[1], -1) for rows in group]
+        active = join(masks, 1)
+    cone = type(first.cone)(offset.shape[1]) if isinstance(first.cone, Zero | Nonnegative) else first.cone
+    return Rows(first.nodes, cone, matrix, offset, active, first.is_box)

@@ -1,0 +1,174 @@
+"""Constraints beyond the boxes of `Problem`."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+
+from torchspock.cones import SecondOrder, Zero
+from torchspock.cones.base import Cone
+from torchspock.model.builder import Builder
+from torchspock.model.cone_lists import as_cones, cone_runs
+from torchspock.model.data import Data
+from torchspock.model.fields import FINITE, Domain, Field, Home, bound_fields
+from torchspock.model.tables import Table, join, widen
+from torchspock.model.term import Term
+
+_RADIUS = Domain("be at least 0", low=0.0, high=math.inf, harmless=math.inf)
+
+
+class Constraint(Term):
+    """A convex set in which each node's state and input must lie."""
+
+    @abstractmethod
+    def add_to(self, builder: Builder, data: Mapping[str, Table]) -> None:
+        """Add this constraint's rows, given the tables of its data."""
+
+
+class MappedConstraint(Constraint):
+    """A constraint on `G_x x + G_u u`.
+
+    It holds at every node but the root without `G_u`, at every nonleaf node with it, and at the leaves if `terminal`.
+    """
+
+    G_x: Data
+    G_u: Data
+    terminal: bool
+
+    def __post_init__(self) -> None:
+        name = type(self).__name__
+        self.require("G_x", "G_u")
+        if not isinstance(self.terminal, bool):
+            raise ValueError(f"{name}'s terminal must be True or False, but is {self.terminal!r}")
+        if self.terminal and self.G_u is not None:
+            raise ValueError(f"{name}'s G_u must be None with terminal=True, as the leaves have no input")
+        super().__post_init__()
+
+    @property
+    def home(self) -> Home:
+        return Home.LEAVES if self.terminal else Home.STATES if self.G_u is None else Home.INPUTS
+
+    def fields(self) -> dict[str, Field]:
+        return {"G_x": Field(("rows", "nx"), self.home), "G_u": Field(("rows", "nu"), self.home)}
+
+
+@dataclass(frozen=True, eq=False)
+class Polyhedron(MappedConstraint):
+    """`lower <= G_x x + G_u u <= upper`. Equal bounds give an equality.
+
+    `G_x` is `(rows, nx)` and `G_u` is `(rows, nu)`. The bounds are `(rows,)` or scalars, and may be infinite.
+    """
+
+    G_x: Data = None
+    G_u: Data = None
+    lower: Data = None
+    upper: Data = None
+    terminal: bool = False
+
+    def fields(self) -> dict[str, Field]:
+        return {**super().fields(), **bound_fields("lower", "upper", "rows", self.home)}
+
+    def add_to(self, builder: Builder, data: Mapping[str, Table]) -> None:
+        lower, upper = (data[name].dense() if name in data else None for name in ("lower", "upper"))
+        builder.add_bounds(builder.linear_map(data.get("G_x"), data.get("G_u")), lower, upper)
+
+
+@dataclass(frozen=True, eq=False)
+class Ball(MappedConstraint):
+    """`norm(G_x x + G_u u - center) <= radius`. A radius of 0 is an equality, and an infinite one no constraint.
+
+    `radius` is a scalar, `G_x` is `(rows, nx)`, `G_u` is `(rows, nu)` and `center` is `(rows,)`.
+    """
+
+    radius: Data
+    G_x: Data = None
+    G_u: Data = None
+    center: Data = None
+    terminal: bool = False
+
+    def __post_init__(self) -> None:
+        self.require("radius")
+        super().__post_init__()
+
+    def fields(self) -> dict[str, Field]:
+        center = Field(("rows",), self.home, scalar=True)
+        return {**super().fields(), "radius": Field((), self.home, _RADIUS), "center": center}
+
+    def add_to(self, builder: Builder, data: Mapping[str, Table]) -> None:
+        matrix = builder.linear_map(data.get("G_x"), data.get("G_u"))
+        size = matrix.values.shape[1]
+        offset = -data["center"].dense() if "center" in data else builder.full(0.0, size)
+        radius = data["radius"].dense()[:, None]
+        point, proper = radius == 0, (radius > 0) & (radius < math.inf)
+        points, balls = torch.stack([point.sum(), proper.sum()]).tolist()
+        if points:
+            builder.add_rows(Zero(size), matrix, offset, None if points == radius.numel() else point)
+        if balls:
+            builder.add_rows(
+                SecondOrder(size + 1),
+                matrix.holding(widen(matrix.values, 1, 1, size + 1)),
+                join([torch.where(proper, radius, 1.0), offset], 1),
+                None if balls == radius.numel() else proper,
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class ConicConstraint(MappedConstraint):
+    """`G_x x + G_u u + h` lies in the product of `cones`.
+
+    `G_x` is `(rows, nx)`, `G_u` is `(rows, nu)` and `h` is `(rows,)`, where `rows` is the sum of the cones' sizes.
+    """
+
+    cones: Sequence[Cone]
+    G_x: Data = None
+    G_u: Data = None
+    h: Data = None
+    terminal: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cones", as_cones("ConicConstraint's cones", self.cones))
+        super().__post_init__()
+
+    def sizes(self, num_states: int, num_inputs: int) -> dict[str, int]:
+        return {**super().sizes(num_states, num_inputs), "rows of the cones": sum(cone.size for cone in self.cones)}
+
+    def fields(self) -> dict[str, Field]:
+        shapes = {"G_x": ("nx",), "G_u": ("nu",), "h": ()}
+        return {name: Field(("rows of the cones", *shape), self.home) for name, shape in shapes.items()}
+
+    def add_to(self, builder: Builder, data: Mapping[str, Table]) -> None:
+        matrix = builder.linear_map(data.get("G_x"), data.get("G_u"))
+        offset = data["h"].dense() if "h" in data else builder.full(0.0, matrix.values.shape[1])
+        for cone, rows in cone_runs(self.cones):
+            builder.add_rows(cone, matrix.holding(matrix.values[:, rows]), offset[:, rows])
+
+
+PREVIOUS_INPUT = Field(("nu",), Home.ROOT, FINITE, scalar=True)
+"""A term that declares this as its datum "previous" may call `Builder.rate`."""
+
+
+@dataclass(frozen=True, eq=False)
+class RateLimit(Constraint):
+    """`lower <= u[i] - u[parent] <= upper`, where `previous` is the input before the root. Each is `(nu,)` or a scalar."""
+
+    lower: Data
+    upper: Data
+    previous: Data
+
+    def __post_init__(self) -> None:
+        self.require("previous")
+        super().__post_init__()
+
+    def fields(self) -> dict[str, Field]:
+        return {**bound_fields("lower", "upper", "nu", Home.INPUTS), "previous": PREVIOUS_INPUT}
+
+    def add_to(self, builder: Builder, data: Mapping[str, Table]) -> None:
+        matrix, offset = builder.rate(data["previous"])
+        lower, upper = (data[name].dense() if name in data else None for name in ("lower", "upper"))
+        if offset is not None:
+            lower, upper = (None if bound is None else bound - offset for bound in (lower, upper))
+        builder.add_bounds(matrix, lower, upper)

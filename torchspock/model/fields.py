@@ -1,0 +1,136 @@
+"""What a datum must look like: its shape, its nodes and its admissible values."""
+
+from __future__ import annotations
+
+import math
+import sys
+from dataclasses import dataclass
+from enum import Enum
+
+import torch
+from torch import Tensor
+
+from torchspock.model.data import Axis
+from torchspock.model.tree import ScenarioTree
+
+LARGEST = sys.float_info.max
+"""As an end of a `Domain`: any finite number of the datum's dtype."""
+
+
+class Home(Enum):
+    """The nodes at which a datum has a meaning."""
+
+    EDGES = "the edge into every node but the root"
+    NODES = "every node"
+    STATES = "every node but the root"
+    INPUTS = "every nonleaf node"
+    LEAVES = "the leaves"
+    ROOT = "the root"
+
+    def stages(self, horizon: int) -> range:
+        """The stages of those nodes."""
+        if self is Home.ROOT:
+            return range(1)
+        first = {Home.EDGES: 1, Home.STATES: 1, Home.LEAVES: horizon}.get(self, 0)
+        return range(first, horizon if self is Home.INPUTS else horizon + 1)
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The closed interval in which every entry of a datum must lie."""
+
+    requirement: str
+    """Completes the message "<name> must ..."."""
+    low: float = -LARGEST
+    high: float = LARGEST
+    harmless: float = 0.0
+    """What stands in for the entries of an invalid sample; for the diagonal only, if `semidefinite`."""
+    semidefinite: bool = False
+    """Whether the datum is a matrix whose symmetric part must also be positive semidefinite."""
+
+    def violations(self, values: Tensor) -> Tensor:
+        """Booleans in the shape of `values`: true outside the interval, and for NaN."""
+        largest = torch.finfo(values.dtype).max
+        low = -largest if self.low == -LARGEST else self.low
+        high = largest if self.high == LARGEST else self.high
+        return values.clamp(low, high) != values
+
+
+FINITE = Domain("be finite")
+SEMIDEFINITE = Domain("be finite", harmless=1.0, semidefinite=True)
+NONNEGATIVE = Domain("be finite and at least 0", low=0.0, harmless=1.0)
+LOWER_BOUND = Domain("be a number or -inf, not NaN or +inf", low=-math.inf, harmless=-math.inf)
+UPPER_BOUND = Domain("be a number or +inf, not NaN or -inf", high=math.inf, harmless=math.inf)
+
+
+@dataclass(frozen=True)
+class Field:
+    """The declaration of a datum."""
+
+    shape: tuple[str, ...]
+    """Its own axes: "nx", "nu", or any other name, whose length the term's first datum with that axis sets."""
+    home: Home
+    domain: Domain = FINITE
+    scalar: bool = False
+    """Whether one number may stand for a whole vector, or for a multiple of the identity matrix."""
+    at_least: str | None = None
+    """Another datum of the same term, which this one may not be below."""
+
+
+@dataclass(frozen=True)
+class Slot:
+    """How one tensor of a problem is to be read."""
+
+    field: Field
+    axis: Axis | None
+    given: tuple[int, ...]
+    """The tensor's shape after its batch axes."""
+    own: tuple[int, ...]
+    """The shape of the datum at one node."""
+
+
+def bound_fields(lower: str, upper: str, size: str, home: Home) -> dict[str, Field]:
+    """The declarations of a pair of bounds on a vector."""
+    return {
+        lower: Field((size,), home, LOWER_BOUND, scalar=True),
+        upper: Field((size,), home, UPPER_BOUND, scalar=True, at_least=lower),
+    }
+
+
+def fit(name: str, field: Field, tensor: Tensor, axis: Axis | None, tree: ScenarioTree, sizes: dict[str, int]) -> Slot:
+    """Check the shape of a tensor against its declaration. Adds the lengths of newly met axes to `sizes`."""
+    if axis is not None and field.home is Home.ROOT:
+        raise ValueError(f"{name} belongs to the root alone, so it cannot be per_{axis}")
+    labels, lead = _tree_axis(field.home, axis, tree)
+    shape = tuple(tensor.shape)
+    rank = len(field.shape)
+    if len(shape) >= len(lead) + rank:
+        for label, size in zip(field.shape, shape[len(shape) - rank :], strict=True):
+            if label not in sizes and size > 0:
+                sizes[label] = size
+    own = tuple(sizes.get(label, -1) for label in field.shape)
+    if field.scalar and shape == lead:
+        return Slot(field, axis, lead, own)
+    for given in [lead + own, (*lead, 1)] if field.scalar and rank == 1 else [lead + own]:
+        if len(shape) >= len(given) and shape[len(shape) - len(given) :] == given:
+            return Slot(field, axis, given, own)
+    labels += field.shape
+    lengths = [label if size < 0 else str(size) for label, size in zip(labels, lead + own, strict=True)]
+    raise ValueError(
+        f"{name}{f', given per_{axis},' if axis else ''} must have shape ({', '.join(('...', *labels))}) = "
+        f"({', '.join(('...', *lengths))}){' or be a scalar' if field.scalar and not axis else ''}, "
+        f"but has shape {shape}"
+    )
+
+
+def _tree_axis(home: Home, axis: Axis | None, tree: ScenarioTree) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """The name and the length of the axis that a wrapper adds, if there is one."""
+    if axis is None:
+        return (), ()
+    if axis == "event":
+        return ("num_events",), (tree.num_events,)
+    if axis == "node":
+        return ("num_nodes",), (tree.num_nodes,)
+    if home is Home.EDGES or home is Home.INPUTS:
+        return ("horizon",), (tree.horizon,)
+    return ("horizon + 1",), (tree.horizon + 1,)

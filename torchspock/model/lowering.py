@@ -1,0 +1,151 @@
+"""Turns a binding into the solver's standard form, by differentiable operations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchspock.model.binding import Binding
+from torchspock.model.builder import Builder
+from torchspock.model.constraints import PREVIOUS_INPUT, Constraint
+from torchspock.model.fields import Home
+from torchspock.model.penalties import Penalty
+from torchspock.model.probabilities import conditional_probabilities, live_nodes
+from torchspock.model.tables import Table, align, join, scope, widen
+from torchspock.model.validation import find_invalid, neutralise
+from torchspock.standard_form import NodeMatrix, StandardForm
+
+
+@dataclass(frozen=True)
+class Lowered:
+    """A standard form, and what is known of its samples before any solve."""
+
+    form: StandardForm
+    invalid: Tensor
+    """Booleans, `(batch,)`: the samples with a bad value of their own, whose data have been replaced."""
+    reasons: dict[str, Tensor]
+    """For each message, booleans `(batch,)`. Empty if no sample is invalid."""
+    infeasible: Tensor
+    """Booleans, `(batch,)`: the valid samples whose pinned input breaks a constraint at the root."""
+    state_columns: slice
+    input_columns: slice
+    """Where the user's `x` and `u` are in `z`."""
+
+
+def lower(binding: Binding, dtype: torch.dtype) -> Lowered:
+    """Check the values of a binding and lower it. The same values always give the same structure."""
+    structure, batch = binding.structure, binding.batch_size
+    tables = binding.tables(dtype)
+    index = tables["x0"].index
+    reasons = find_invalid(structure.slots, binding.tensors, tables, binding.batched)
+    invalid = torch.zeros(batch, dtype=torch.bool, device=index.device)
+    if reasons:
+        invalid = torch.stack(list(reasons.values())).any(0)
+        tables = neutralise(structure.slots, tables, binding.batched, invalid)
+
+    terms: list[tuple[Constraint | Penalty, dict[str, Table]]] = []
+    terms += [(term, scope(tables, f"constraints.{k}.")) for k, term in enumerate(structure.constraints)]
+    terms += [(term, scope(tables, f"penalties.{k}.")) for k, term in enumerate(structure.penalties)]
+    previous = next((data["previous"] for term, data in terms if term.fields().get("previous") == PREVIOUS_INPUT), None)
+    builder = Builder(index, tables["x0"], structure.num_inputs, previous, tables.get("u0"))
+    _add_stage_cost(builder, tables)
+    _add_terminal_cost(builder, tables)
+    _add_boxes(builder, tables)
+    for term, data in terms:
+        term.add_to(builder, data)
+
+    conditional = conditional_probabilities(tables.get("probabilities"), index, dtype)
+    impossible = not conditional.all() if "probabilities" in tables else index.has_impossible_branch
+    live = live_nodes(conditional, index) if impossible else None
+    num_states = builder.columns.inputs.start
+    form = StandardForm(
+        num_states=num_states,
+        num_inputs=builder.width - num_states,
+        root=builder.root.expand(-1, batch),
+        transition=_transition(builder, tables),
+        drift=widen(tables["c"].dense(), 1, 0, num_states) if "c" in tables else None,
+        costs=builder.costs(),
+        rows=builder.rows(),
+        conditional=conditional,
+        risk_sets=structure.risk.risk_sets(scope(tables, "risk."), index, conditional, live),
+        live=live,
+        leaf_inputs=builder.leaf_inputs,
+    )
+    infeasible = torch.zeros_like(invalid)
+    for violated in builder.violated:
+        infeasible = infeasible | (violated & ~invalid)
+    return Lowered(form, invalid, reasons, infeasible, builder.columns.states, builder.columns.inputs)
+
+
+def _transition(builder: Builder, tables: Mapping[str, Table]) -> NodeMatrix:
+    dynamics, columns = builder.linear_map(tables["A"], tables["B"]), builder.columns
+    values = dynamics.values
+    if columns.previous.stop > columns.previous.start:
+        values = join([values, builder.select(columns.inputs, dynamics.nodes).values], 1)
+    return dynamics.holding(widen(values, 2, 0, builder.width)).node_matrix()
+
+
+def _add_stage_cost(builder: Builder, tables: Mapping[str, Table]) -> None:
+    given = {name: tables[name] for name in ("Q", "R", "S", "q", "r") if name in tables}
+    if not given:
+        return
+    index, first, width = builder.index, builder.columns.inputs.start, builder.columns.inputs.stop
+    nonleaf = index.nodes(Home.INPUTS)
+    # A cost that is the same for all children passes through their risk, and is paid once at the parent.
+    on_edges = any(table.layout in ("event", "node") for table in given.values())
+    nodes = index.nodes(Home.EDGES) if on_edges else nonleaf
+    given = {name: Table(table.values, table.layout, nodes, index) for name, table in given.items()}
+
+    names = [name for name in ("Q", "R", "S") if name in given]
+    blocks = align([given[name] for name in names])
+    # The Hessian is half the sum of this matrix and its transpose, so S, which appears once here, counts twice.
+    values = builder.full(0.0, width, width)
+    for name, block in zip(names, blocks, strict=True):
+        placed = widen(
+            widen(block.values, 1, 0 if name == "Q" else first, width), 2, first if name == "R" else 0, width
+        )
+        values = values.add(placed, alpha=1.0 if name == "S" else 0.5)
+    hessian = Table(values + values.transpose(1, 2), blocks[0].layout if blocks else None, nodes, index)
+
+    linear = _side_by_side(builder, *(given[name].dense() if name in given else None for name in ("q", "r")))
+    references = (tables[name].over(nonleaf).dense() if name in tables else None for name in ("x_ref", "u_ref"))
+    reference = _side_by_side(builder, *references)
+    if reference is not None and on_edges and len(reference) > 1:
+        reference = reference.index_select(0, index.parents[1:])
+    builder.add_cost(hessian, linear, reference, on_edges)
+
+
+def _side_by_side(builder: Builder, on_states: Tensor | None, on_inputs: Tensor | None) -> Tensor | None:
+    """Two vectors `(count|1, size, batch|1)` as one in the columns of `z`."""
+    inputs = builder.columns.inputs
+    if on_states is None:
+        return None if on_inputs is None else widen(on_inputs, 1, inputs.start, inputs.stop)
+    if on_inputs is None:
+        return widen(on_states, 1, 0, inputs.stop)
+    return join([widen(on_states, 1, 0, inputs.start), on_inputs], 1)
+
+
+def _add_terminal_cost(builder: Builder, tables: Mapping[str, Table]) -> None:
+    leaves, size = builder.index.nodes(Home.LEAVES), builder.columns.states.stop
+    linear = tables["q_N"].dense() if "q_N" in tables else None
+    if "Q_N" in tables:
+        values = tables["Q_N"].values
+        reference = tables["x_ref"].over(leaves).dense() if "x_ref" in tables else None
+        builder.add_cost(tables["Q_N"].holding((values + values.transpose(1, 2)) / 2), linear, reference)
+    elif linear is not None:
+        builder.add_cost(builder.shared(builder.full(0.0, size, size), leaves), linear)
+
+
+def _add_boxes(builder: Builder, tables: Mapping[str, Table]) -> None:
+    for variable, columns, home in (
+        ("x", builder.columns.states, Home.STATES),
+        ("u", builder.columns.inputs, Home.INPUTS),
+    ):
+        low, high = (
+            tables[name].dense() if name in tables else None for name in (f"{variable}_min", f"{variable}_max")
+        )
+        if low is not None or high is not None:
+            builder.add_bounds(builder.select(columns, builder.index.nodes(home)), low, high, is_box=True)

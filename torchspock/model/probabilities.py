@@ -1,0 +1,41 @@
+"""The conditional probabilities of a problem, and which nodes can be reached."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchspock.model.tables import Table
+from torchspock.model.tree_index import TreeIndex
+
+
+def sibling_sums(values: Tensor, parents: Tensor, num_parents: int) -> Tensor:
+    """For each child, the sum over it and its siblings: `(children, batch)` to the same."""
+    return values.new_zeros(num_parents, values.shape[1]).index_add(0, parents, values).index_select(0, parents)
+
+
+def given_probabilities(table: Table) -> tuple[Tensor, Tensor]:
+    """The user's probabilities, with 1 for an only child, and their sums over siblings: `(num_nodes - 1, batch|1)`."""
+    index = table.index
+    given = torch.where(index.has_siblings, table.dense(), 1.0)
+    return given, sibling_sums(given, index.parents[1:], index.tree.num_nonleaf)
+
+
+def conditional_probabilities(table: Table | None, index: TreeIndex, dtype: torch.dtype) -> Tensor:
+    """`(num_nodes, batch|1)`, summing to 1 over siblings, and a distribution even if `table` has not been checked."""
+    if table is None:
+        return index.conditional(dtype)
+    values = table.values
+    usable = torch.where((values > 0) & (values < 2), values, (values != 0).to(dtype))
+    given, sums = given_probabilities(table.holding(usable))
+    normalised = torch.where(sums > 0, given / torch.where(sums > 0, sums, 1.0), index.conditional(dtype)[1:])
+    return torch.nn.functional.pad(normalised, (0, 0, 1, 0), value=1.0)
+
+
+def live_nodes(conditional: Tensor, index: TreeIndex) -> Tensor:
+    """Booleans, `(num_nodes, batch|1)`: false at and below a branch of probability zero."""
+    live, ancestors = conditional > 0, index.parents
+    # Each pass doubles the number of ancestors that a node has heard from.
+    for _ in range(index.tree.horizon.bit_length()):
+        live, ancestors = live & live[ancestors], ancestors[ancestors]
+    return live

@@ -1,0 +1,110 @@
+"""The nested risk of given inputs, by the recursion that defines it. It shares nothing with the lowering."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchspock.model.binding import Binding, bind
+from torchspock.model.data import Data, can_read_values
+from torchspock.model.fields import Home
+from torchspock.model.probabilities import conditional_probabilities, live_nodes
+from torchspock.model.problem import Problem
+from torchspock.model.risks import Risk
+from torchspock.model.tables import Table, scope, widen
+from torchspock.model.validation import find_invalid, neutralise
+
+Maximiser: TypeAlias = Callable[[Risk, Tensor, Tensor], Tensor]
+"""Finds the risk `(...)` of outcomes `(..., n)` with probabilities `(..., n)`, where the risk has no closed form."""
+
+
+def nested_risk(problem: Problem, x0: Data, u: Data, maximise: Maximiser) -> Tensor:
+    """`V[root]`, `(...)`, for `x0`, `(..., nx)`, and inputs `u`, `(..., num_nonleaf, nu)`. NaN for an invalid sample."""
+    if u is None:
+        raise ValueError("u must have shape (..., num_nonleaf, nu), but is None")
+    binding = bind(problem, x0, u=u)
+    tables, slots = binding.tables(torch.float64), binding.structure.slots
+    reasons = find_invalid(slots, binding.tensors, tables, binding.batched) if can_read_values() else {}
+    invalid = torch.zeros(binding.batch_size, dtype=torch.bool, device=binding.device)
+    if reasons:
+        invalid = torch.stack(list(reasons.values())).any(0)
+        tables = neutralise(slots, tables, binding.batched, invalid)
+
+    u = tables["u"].values[0].expand(-1, -1, binding.batch_size)
+    x = _simulate(tables, u)
+    edge_costs, node_costs = _costs(tables, x, u)
+    for k, penalty in enumerate(binding.structure.penalties):
+        node_costs = node_costs + penalty.evaluate(scope(tables, f"penalties.{k}."), x, u)
+    value = _fold(problem.structure.risk, binding, tables, edge_costs, node_costs, maximise)
+    return torch.where(invalid, math.nan, value).reshape(binding.batch_shape).to(binding.dtype)
+
+
+def _simulate(tables: Mapping[str, Table], u: Tensor) -> Tensor:
+    """The states, `(num_nodes, nx, batch)`."""
+    index = tables["x0"].index
+    offsets = index.tree.stage_offsets
+    stages = [tables["x0"].values.expand(-1, -1, u.shape[2])]
+    for before, start, stop in zip(offsets, offsets[1:], offsets[2:], strict=False):
+        nodes, parents = range(start, stop), index.parents[start:stop]
+        x = tables["A"].over(nodes).times(stages[-1][parents - before]) + tables["B"].over(nodes).times(u[parents])
+        stages.append(x + tables["c"].over(nodes).dense() if "c" in tables else x)
+    return torch.cat(stages)
+
+
+def _costs(tables: Mapping[str, Table], x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    """The cost of the edge into each node, and its terminal cost: both `(num_nodes, batch)`."""
+    parents, leaves = tables["x0"].index.parents[1:], slice(len(u), None)
+    dx = x - tables["x_ref"].dense() if "x_ref" in tables else x
+    du = u - tables["u_ref"].dense() if "u_ref" in tables else u
+
+    def quadratic(name: str, left: Tensor, right: Tensor) -> Tensor:
+        return (left * tables[name].times(right)).sum(1) if name in tables else torch.zeros_like(left[:, 0])
+
+    def linear(name: str, vectors: Tensor) -> Tensor:
+        return (tables[name].dense() * vectors).sum(1) if name in tables else torch.zeros_like(vectors[:, 0])
+
+    terminal = quadratic("Q_N", dx[leaves], dx[leaves]) + linear("q_N", x[leaves])
+    dx, du = dx[parents], du[parents]
+    edges = quadratic("Q", dx, dx) + quadratic("R", du, du) + 2 * quadratic("S", du, dx)
+    edges = edges + linear("q", x[parents]) + linear("r", u[parents])
+    return widen(edges, 0, 1, len(x)), widen(terminal, 0, len(u), len(x))
+
+
+def _fold(
+    risk: Risk,
+    binding: Binding,
+    tables: Mapping[str, Table],
+    edge_costs: Tensor,
+    node_costs: Tensor,
+    maximise: Maximiser,
+) -> Tensor:
+    """From the leaves to the root, whose value `(batch,)` it returns."""
+    index = tables["x0"].index
+    offsets = index.tree.stage_offsets
+    conditional = conditional_probabilities(tables.get("probabilities"), index, torch.float64)
+    live = live_nodes(conditional, index)
+    scalars = {name: tables[f"risk.{name}"] for name in risk.fields()}
+
+    def unflatten(values: Tensor) -> Tensor:
+        """`(units, *own, batch|1)` to `(units, *batch shape, *own)`, with ones for the batch if it is shared."""
+        shape = binding.batch_shape if values.shape[-1] == binding.batch_size else (1,) * len(binding.batch_shape)
+        return values.movedim(-1, 1).reshape(len(values), *shape, *values.shape[1:-1])
+
+    values = node_costs[index.nodes(Home.LEAVES).start :]
+    for stage in reversed(range(index.tree.horizon)):
+        first, start, stop = offsets[stage : stage + 3]
+        outcomes = torch.where(live[start:stop], edge_costs[start:stop] + values, 0.0)
+        values = node_costs[first:start]
+        for size, families in index.families(range(first, start)).items():
+            found = outcomes[families.children - start]
+            if size > 1:
+                own = {name: unflatten(table.at(families.parents)) for name, table in scalars.items()}
+                found, p = unflatten(found), unflatten(conditional[families.children])
+                measured = risk.closed_form(found, p.expand_as(found), own)
+                found = maximise(risk.with_attributes(own), found, p) if measured is None else measured
+            values = values.index_add(0, families.parents - first, found.reshape(len(found), binding.batch_size))
+    return values[0]

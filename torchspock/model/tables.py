@@ -1,0 +1,142 @@
+"""A problem's tensors as tables over the tree, with the batch last and without the entries that are ignored."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchspock.model.fields import Home, Slot
+from torchspock.model.tree_index import TreeIndex
+from torchspock.standard_form import NodeMatrix
+
+
+@dataclass(slots=True)
+class Table:
+    """A datum at consecutive nodes, stored once for each event or stage if it varies only with that."""
+
+    values: Tensor
+    """`(entries, *own shape, batch|1)`."""
+    layout: str | None
+    """What the entries run over: "event", "stage", "pair" (of the two), "node", or `None` if there is only one."""
+    nodes: range
+    index: TreeIndex
+
+    def holding(self, values: Tensor) -> Table:
+        """Other values with the same layout."""
+        return Table(values, self.layout, self.nodes, self.index)
+
+    def entries(self) -> Tensor | None:
+        """Each node's entry, `(count,)`, or `None` if there is one for all nodes or one for each."""
+        if self.layout is None or self.layout == "node" or self.values.shape[0] == 1:
+            return None
+        return self.index.entries(self.layout, self.nodes)
+
+    def dense(self) -> Tensor:
+        """`(count|1, *own shape, batch|1)`."""
+        entries = self.entries()
+        return self.values if entries is None else self.values.index_select(0, entries)
+
+    def at(self, nodes: Tensor) -> Tensor:
+        """The datum at the given node numbers, `(len(nodes)|1, *own shape, batch|1)`."""
+        return self.values if self.values.shape[0] == 1 else self.dense().index_select(0, nodes - self.nodes.start)
+
+    def over(self, nodes: range) -> Table:
+        """The part for some of its stages."""
+        values = self.values
+        if self.layout == "node":
+            values = values[nodes.start - self.nodes.start : nodes.stop - self.nodes.start]
+        elif self.layout == "stage":
+            first, stages = self.index.stages(self.nodes).start, self.index.stages(nodes)
+            values = values[stages.start - first : stages.stop - first]
+        elif self.layout == "pair":
+            return Table(self.dense(), "node", self.nodes, self.index).over(nodes)
+        return Table(values, self.layout, nodes, self.index)
+
+    def node_matrix(self) -> NodeMatrix:
+        return NodeMatrix(self.values, self.entries())
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """Each node's matrix times its vector: `(count, width, batch)` to `(count, rows, batch)`."""
+        entries = self.entries()
+        if entries is None or self.values.shape[0] > self.values.shape[2]:
+            return torch.einsum("nrwb,nwb->nrb", self.dense(), vectors)
+        # With few entries, applying them all takes less memory than a copy of a matrix for each node.
+        products = torch.einsum("erwb,nwb->nerb", self.values, vectors)
+        return products[torch.arange(len(entries), device=entries.device), entries]
+
+
+def align(tables: Sequence[Table]) -> list[Table]:
+    """Tables over the same nodes, in the smallest layout that fits them all. Shared ones keep their single entry."""
+    layouts = {table.layout for table in tables} - {None}
+    layout = next(iter(layouts), None) if len(layouts) < 2 else "node" if "node" in layouts else "pair"
+    aligned = []
+    for table in tables:
+        values = table.values
+        if table.layout is not None and table.layout != layout:
+            values = (
+                table.dense() if layout == "node" else values[table.index.entries_of_pairs(table.layout, table.nodes)]
+            )
+        aligned.append(Table(values, layout, table.nodes, table.index))
+    return aligned
+
+
+def join(parts: Sequence[Tensor], dim: int) -> Tensor:
+    """Concatenate along an inner axis, broadcasting the first axis and the batch."""
+    if len(parts) == 1:
+        return parts[0]
+    ends = {(part.shape[0], part.shape[-1]) for part in parts}
+    if len(ends) > 1:
+        count = max(first for first, _ in ends)
+        batch = next((last for _, last in ends if last != 1), 1)
+        parts = [part.expand(count, *part.shape[1:-1], batch) for part in parts]
+    return torch.cat(list(parts), dim)
+
+
+def widen(values: Tensor, dim: int, start: int, width: int) -> Tensor:
+    """Pad an axis with zeros to the length `width`, so that the values begin at `start`."""
+    if values.shape[dim] == width:
+        return values
+    padding = (0, 0) * (values.ndim - 1 - dim) + (start, width - start - values.shape[dim])
+    return torch.nn.functional.pad(values, padding)
+
+
+def read_tables(
+    slots: Mapping[str, Slot],
+    tensors: Mapping[str, Tensor],
+    batched: Collection[str],
+    index: TreeIndex,
+    dtype: torch.dtype,
+) -> dict[str, Table]:
+    """The table of each tensor. Those named in `batched` have one leading batch axis."""
+    return {name: _read(slots[name], tensor, name in batched, index, dtype) for name, tensor in tensors.items()}
+
+
+def scope(tables: Mapping[str, Table], prefix: str) -> dict[str, Table]:
+    """The tables of one term, under the term's own names for them."""
+    return {name[len(prefix) :]: table for name, table in tables.items() if name.startswith(prefix)}
+
+
+def _read(slot: Slot, tensor: Tensor, is_batched: bool, index: TreeIndex, dtype: torch.dtype) -> Table:
+    home, nodes = slot.field.home, index.nodes(slot.field.home)
+    if tensor.dtype != dtype:
+        tensor = tensor.to(dtype)
+    entries, own = (slot.given[0], slot.given[1:]) if slot.axis else (1, slot.given)
+    shape = (entries, *(own or (1,) * len(slot.own)))
+    if is_batched:
+        values = tensor.movedim(0, -1).reshape(*shape, tensor.shape[0]).contiguous()
+    else:
+        values = tensor.reshape(*shape, 1)
+    # Slicing, unlike masking, keeps a NaN in an ignored entry out of the gradient too.
+    if slot.axis == "node":
+        values = values[nodes.start : nodes.stop]
+    elif slot.axis == "stage" and home is not Home.EDGES:
+        values = values[index.stages(nodes).start :]
+    if shape[1:] != slot.own:
+        if len(slot.own) == 2:
+            values = values * torch.eye(slot.own[0], dtype=dtype, device=values.device)[:, :, None]
+        else:
+            values = values.expand(-1, *slot.own, -1)
+    return Table(values, slot.axis, nodes, index)

@@ -1,0 +1,49 @@
+"""What risks, constraints and penalties have in common: they declare their data."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self
+
+from torchspock.model.data import unwrap, wrap
+from torchspock.model.fields import Field
+from torchspock.model.validation import check_alone
+
+
+class Term(ABC):
+    """A frozen dataclass whose data a `Problem` checks, batches, registers and differentiates.
+
+    A term's methods get those data as an argument. They may ask whether an attribute that holds a datum is `None`,
+    and nothing else of it, because a problem keeps the tensors apart from its terms.
+    """
+
+    @abstractmethod
+    def fields(self) -> dict[str, Field]:
+        """The declaration of each attribute that holds a datum. An attribute that is `None` is left out."""
+
+    def sizes(self, num_states: int, num_inputs: int) -> dict[str, int]:
+        """The lengths of the named axes that are known before any datum is seen."""
+        return {"nx": num_states, "nu": num_inputs}
+
+    def __post_init__(self) -> None:
+        for name, field in self.fields().items():
+            datum = getattr(self, name)
+            if datum is not None:
+                label = f"{type(self).__name__}'s {name}"
+                tensor, axis = unwrap(label, datum)
+                if axis is None:
+                    check_alone(label, field, tensor)
+                object.__setattr__(self, name, wrap(tensor, axis))
+
+    def require(self, *names: str) -> None:
+        """Refuse a term in which all of these attributes are `None`."""
+        if all(getattr(self, name) is None for name in names):
+            raise ValueError(f"{type(self).__name__} needs {' or '.join(names)}, but got None")
+
+    def with_attributes(self, attributes: Mapping[str, Any]) -> Self:
+        """An unchecked copy with some attributes replaced."""
+        copy = object.__new__(type(self))
+        for name, value in {**self.__dict__, **attributes}.items():
+            object.__setattr__(copy, name, value)
+        return copy

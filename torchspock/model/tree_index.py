@@ -1,0 +1,136 @@
+"""Index tensors of a tree, made once for each device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache, wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchspock.model.fields import Home
+from torchspock.model.tree import ScenarioTree
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+@contextmanager
+def _lasting() -> Iterator[None]:
+    """Make ordinary tensors: those of inference mode or of a `torch.func` transform would break a later backward."""
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        yield
+
+
+def _cached(method: Method) -> Method:
+    @wraps(method)
+    def lookup(self: TreeIndex, *arguments: Any) -> Any:
+        key = (method, arguments)
+        if key not in self._cache:
+            with _lasting():
+                self._cache[key] = method(self, *arguments)
+        return self._cache[key]
+
+    return cast(Method, lookup)
+
+
+@dataclass(frozen=True)
+class Families:
+    """The nodes that have the same number of children."""
+
+    parents: Tensor
+    """`(units,)`."""
+    children: Tensor
+    """`(units, siblings)`."""
+
+
+class TreeIndex:
+    """A tree's tensors on one device. Every range of nodes that it is given covers whole stages."""
+
+    def __init__(self, tree: ScenarioTree, device: torch.device) -> None:
+        self.tree = tree
+        self.device = device
+        self._cache: dict[Any, Any] = {}
+        with _lasting():
+            self._parents = tree.parents.numpy().clip(min=0)
+            self._events = tree.events.numpy().clip(min=0)
+            self._stages = tree.stages.numpy()
+            self._conditional = tree.conditional.numpy()
+            self._counts = np.bincount(self._parents[1:], minlength=tree.num_nonleaf)
+            self.parents = self._tensor(self._parents)
+            """`(num_nodes,)`, 0 at the root."""
+            self.has_siblings = self._tensor(self._counts[self._parents[1:], None] > 1)
+            """`(num_nodes - 1, 1)`, for all nodes but the root."""
+        self.has_impossible_branch = bool((self._conditional == 0).any())
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.tensor(array, device=self.device)
+
+    @_cached
+    def nodes(self, home: Home) -> range:
+        stages, offsets = home.stages(self.tree.horizon), self.tree.stage_offsets
+        return range(offsets[stages.start], offsets[stages.stop])
+
+    def stages(self, nodes: range) -> range:
+        return range(self._stages[nodes.start], self._stages[nodes.stop - 1] + 1)
+
+    @_cached
+    def conditional(self, dtype: torch.dtype) -> Tensor:
+        """The tree's own conditional probabilities, `(num_nodes, 1)`."""
+        return self._tensor(self._conditional[:, None]).to(dtype)
+
+    @_cached
+    def entries(self, layout: str, nodes: range) -> Tensor:
+        """Each node's entry, `(count,)`, in a table by "event", by "stage" or by "pair" of the two."""
+        return self._tensor(self._entries(layout, nodes))
+
+    @_cached
+    def entries_of_pairs(self, layout: str, nodes: range) -> Tensor:
+        """The entry, in a table by "event" or by "stage", of each pair of the two that occurs among `nodes`."""
+        _, first = np.unique(self._entries("pair", nodes), return_index=True)
+        return self._tensor(self._entries(layout, nodes)[first])
+
+    def _entries(self, layout: str, nodes: range) -> np.ndarray:
+        events = self._events[nodes.start : nodes.stop]
+        stages = self._stages[nodes.start : nodes.stop] - self._stages[nodes.start]
+        if layout == "pair":
+            return np.unique(stages * self.tree.num_events + events, return_inverse=True)[1]
+        return events if layout == "event" else stages
+
+    @_cached
+    def branching_stages(self) -> tuple[Tensor, Tensor]:
+        """The nodes of every stage in which some node has a sibling, and their parents, both `(units,)`."""
+        children = np.flatnonzero(np.isin(self._stages, self._stages[np.flatnonzero(self._counts > 1)] + 1))
+        return self._tensor(children), self._tensor(self._parents[children])
+
+    @_cached
+    def families(self, parents: range) -> dict[int, Families]:
+        """The given nonleaf nodes, grouped by their number of children."""
+        groups = {}
+        for size in np.unique(self._counts[parents.start : parents.stop]).tolist():
+            children = self._children(parents, size)
+            groups[size] = Families(self._tensor(self._parents[children[:, 0]]), self._tensor(children))
+        return groups
+
+    @_cached
+    def distinct_families(self, size: int, probabilities: str | None) -> tuple[Tensor, Tensor]:
+        """One family of `size` children for each distinct distribution, `(kinds, size)`, and each family's kind.
+
+        `probabilities` is what the problem's own probabilities vary with, or `None` for those of the tree.
+        """
+        children = self._children(range(self.tree.num_nonleaf), size)
+        keys = {None: self._conditional[children], "event": self._events[children], "node": children}[probabilities]
+        _, first, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return self._tensor(children[first]), self._tensor(kinds.reshape(-1))
+
+    def _children(self, parents: range, size: int) -> np.ndarray:
+        chosen = parents.start + np.flatnonzero(self._counts[parents.start : parents.stop] == size)
+        return 1 + np.searchsorted(self._parents[1:], chosen)[:, None] + np.arange(size)
+
+
+@lru_cache(maxsize=32)
+def tree_index(tree: ScenarioTree, device: torch.device) -> TreeIndex:
+    return TreeIndex(tree, device)
