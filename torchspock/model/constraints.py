@@ -153,7 +153,10 @@ PREVIOUS_INPUT = Field(("nu",), Home.ROOT, FINITE, scalar=True)
 
 @dataclass(frozen=True, eq=False)
 class RateLimit(Constraint):
-    """`lower <= u[i] - u[parent] <= upper`, where `previous` is the input before the root. Each is `(nu,)` or a scalar."""
+    """`lower <= u[i] - u[parent] <= upper`, where `previous` is the input before the root.
+
+    Each is `(nu,)` or a scalar.
+    """
 
     lower: Data
     upper: Data

@@ -23,7 +23,7 @@ Maximiser: TypeAlias = Callable[[Risk, Tensor, Tensor], Tensor]
 
 
 def nested_risk(problem: Problem, x0: Data, u: Data, maximise: Maximiser) -> Tensor:
-    """`V[root]`, `(...)`, for `x0`, `(..., nx)`, and inputs `u`, `(..., num_nonleaf, nu)`. NaN for an invalid sample."""
+    """`V[root]`, `(...)`, for `x0`, `(..., nx)`, and inputs `u`, `(..., num_nonleaf, nu)`. NaN where it is invalid."""
     if u is None:
         raise ValueError("u must have shape (..., num_nonleaf, nu), but is None")
     binding = bind(problem, x0, u=u)

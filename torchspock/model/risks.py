@@ -90,7 +90,7 @@ class Risk(Term):
 
 
 class SeparableRisk(Risk):
-    """A risk whose set is rows on each child's own variables, tied only by sums. It costs time linear in the children."""
+    """A risk whose set is rows on each child's own variables, tied only by sums: linear in the children."""
 
     @abstractmethod
     def describe(self, siblings: Siblings, data: Mapping[str, Tensor]) -> RiskSet:
