@@ -87,4 +87,7 @@ class CurvedCone(Cone):
 
     @abstractmethod
     def max_step(self, slack: Tensor, dual: Tensor, d_slack: Tensor, d_dual: Tensor) -> Tensor:
-        """The longest step, `(batch,)`, that keeps every pair inside its cones. Steps above 2 may be reported as 2."""
+        """The longest step, `(batch,)`, that keeps every pair inside its cones. Steps above 2 may be reported as 2.
+
+        A cone may report less, where 0.99 of that step would take a pair too far from its own central path.
+        """

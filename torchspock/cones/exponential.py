@@ -10,8 +10,13 @@ from torch import Tensor
 
 from torchspock.cones import exponential_projection
 from torchspock.cones.base import CurvedCone, Linearisation
-from torchspock.cones.exponential_scaling import Frame, PrimalDualScaling, dual_as_primal, resolution
+from torchspock.cones.exponential_scaling import Frame, PrimalDualScaling, dual_as_primal, eccentricity, resolution
 from torchspock.cones.scalar import bisect
+
+# A step may take a pair's eccentricity up to the first of these, or raise it by the second.
+_NEIGHBOURHOOD, _GROWTH = 1.5, 0.5
+_BACKTRACKING = (0.0, 1.0, 0.97, 0.9, 0.8, 0.65, 0.5, 0.3)
+_SHORTEST = 0.15
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,17 @@ class Exponential(CurvedCone):
         return PrimalDualScaling(slack, dual, floor)
 
     def max_step(self, slack: Tensor, dual: Tensor, d_slack: Tensor, d_dual: Tensor) -> Tensor:
+        # Unlike a symmetric cone's, this scaling lets a pair far from its central path jam against the boundary.
+        boundary = self.step_to_boundary(slack, dual, d_slack, d_dual)
+        intended = (0.99 * boundary).clamp(max=1)
+        steps = boundary.new_tensor(_BACKTRACKING)[:, None] * intended
+        trials = steps.double()[:, None, None]
+        distances = eccentricity(slack + trials * d_slack, dual + trials * d_dual, slack.dtype)
+        is_near = (distances <= (distances[0] + _GROWTH).clamp(min=_NEIGHBOURHOOD)).all(1)
+        return torch.where(is_near[1], boundary, torch.maximum((steps * is_near).amax(0), _SHORTEST * intended))
+
+    def step_to_boundary(self, slack: Tensor, dual: Tensor, d_slack: Tensor, d_dual: Tensor) -> Tensor:
+        """The longest step, `(batch,)` and at most 2, that keeps every pair inside its cones."""
         frame = Frame(torch.cat([slack.double(), dual_as_primal(dual.double())]), slack.dtype)
         d_depth, d_y, d_z = frame.coordinates(torch.cat([d_slack.double(), dual_as_primal(d_dual.double())]))
         twist = d_y - d_z

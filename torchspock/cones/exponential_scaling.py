@@ -16,6 +16,9 @@ _ROOT_2, _ROOT_3, _ROOT_6 = math.sqrt(2), math.sqrt(3), math.sqrt(6)
 # Nearer to the central path than this, the second secant equation is mostly rounding error, and no longer matters.
 _CENTRED = 1e-4
 
+# Beyond this eccentricity the third-order correction fades out, since it would push the pair further astray.
+_ASTRAY = 4.5
+
 
 def resolution(log_ratio: Tensor, dtype: torch.dtype) -> Tensor:
     """The least depth that a vector of this dtype can be relied on to hold."""
@@ -26,6 +29,17 @@ def dual_as_primal(dual: Tensor) -> Tensor:
     """The linear map that takes the dual cone onto the cone."""
     u, v, w = dual.unbind(-2)
     return torch.stack([u - v, -u, w], dim=-2)
+
+
+def eccentricity(slack: Tensor, dual: Tensor, dtype: torch.dtype) -> Tensor:
+    """How far each pair is from its central path: `F(slack) + F*(dual) + 3 log(mu) + 3`, to about 0.1."""
+    (x, y, z), (u, v, w) = slack.unbind(-2), dual.unbind(-2)
+    log_ratio, dual_log_ratio = (z / y).log(), (-w / u).log()
+    least = resolution(log_ratio, dtype)
+    depth, dual_depth = torch.maximum(log_ratio - x / y, least), torch.maximum(1 + dual_log_ratio - v / u, least)
+    tilt = log_ratio + dual_log_ratio
+    mean = (depth + dual_depth + (tilt.expm1() - tilt)) / 3
+    return _eccentricity(depth, _invert_depth(dual_depth, steps=0), mean, tilt)
 
 
 class Frame:
@@ -84,7 +98,8 @@ class PrimalDualScaling(Linearisation):
         self._mu = -u * frame.y * mean
 
         # In the frame, `mu` times the shadow slack is `size * (shadow_first, 1, 1 + bend)`.
-        shadow_depth = _invert_depth(dual_depth)
+        shadow_depth = _invert_depth(dual_depth, steps=3)
+        self._trust = (_ASTRAY - _eccentricity(depth, shadow_depth, mean, tilt)).clamp(max=0).exp()
         lag = shadow_depth.log1p() - tilt
         bend = lag.expm1()
         shadow_first, size = (shadow_depth + (bend - lag)) / depth, mean / shadow_depth
@@ -133,15 +148,20 @@ class PrimalDualScaling(Linearisation):
 
         soft1, soft2, soft3 = self._soft
         on_plane = soft1 * first + soft2 * second + soft3 * third + (soft2 - soft3) * odd
-        amounts = torch.cat([((first + second + third) / _ROOT_3)[None], on_plane]) * (damping / self._mu)
+        amounts = torch.cat([((first + second + third) / _ROOT_3)[None], on_plane])
+        amounts = amounts * (damping * self._trust / self._mu)
         correction = (self._soft_columns * amounts[:, :, None]).sum(0)
         return (self.slack - target * self._shadow + correction).to(self.slack.dtype)
 
 
-def _invert_depth(dual_depth: Tensor) -> Tensor:
+def _eccentricity(depth: Tensor, shadow_depth: Tensor, mean: Tensor, tilt: Tensor) -> Tensor:
+    return (mean / depth * (mean / shadow_depth).square() * (1 + shadow_depth)).log() - tilt
+
+
+def _invert_depth(dual_depth: Tensor, steps: int) -> Tensor:
     """The `t` with `t + log1p(t) = dual_depth`, by Newton steps from a guess that is right at both ends."""
     t = dual_depth - (dual_depth / 2).log1p()
-    for _ in range(3):
+    for _ in range(steps):
         t = t - (t + t.log1p() - dual_depth) / (1 + (1 + t).reciprocal())
     return t
 
