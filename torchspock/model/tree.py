@@ -12,8 +12,11 @@ import torch
 from torch import Tensor
 
 from torchspock.model import tree_checks as checks
+from torchspock.model.clustering import cluster_paths
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
+
+_END_WITH_ONES = "End it with ones to stop branching early, as `stop` does in iid"
 
 
 class ScenarioTree:
@@ -82,10 +85,31 @@ class ScenarioTree:
         widths = [1.0]
         for count in counts:
             widths.append(widths[-1] * min(count, 1e301))
-        checks.check_size("branching", sum(widths), "End it with ones to stop branching early, as `stop` does in iid")
+        checks.check_size("branching", sum(widths), _END_WITH_ONES)
         children = np.repeat(counts, [int(width) for width in widths[:-1]])
         parents = np.arange(len(children)).repeat(children)
         return cls(np.append(-1, parents), np.append(1.0, 1 / children[parents]))
+
+    @classmethod
+    def from_samples(cls, samples: ArrayLike, branching: Sequence[int]) -> ScenarioTree:
+        """A tree that approximates equally likely paths, `(paths, horizon, dim)`, by deterministic clustering.
+
+        Each node of stage `t` shares its paths among `branching[t]` children, or fewer if too few of them differ. A
+        node's probability is its share of the paths, and its entry of `values`, `(num_nodes, dim)`, is their mean at
+        its stage. The root's is zero.
+        """
+        counts = checks.as_branching(branching)
+        paths = checks.as_numbers("samples", samples)
+        if paths.ndim != 3 or paths.size == 0:
+            raise ValueError(f"samples must have shape (paths, horizon, dim), with no empty axis, got {paths.shape}")
+        if paths.shape[1] != len(counts):
+            raise ValueError(f"branching must have {paths.shape[1]} entries, one a stage of samples, got {len(counts)}")
+        is_finite = np.isfinite(paths).all((1, 2))
+        if not is_finite.all():
+            raise ValueError(f"samples must be finite, but path {is_finite.argmin()} is not")
+        parents, conditional, values = cluster_paths(paths, counts)
+        checks.check_size("branching", len(parents), _END_WITH_ONES)
+        return cls(parents, conditional, values=values)
 
     @classmethod
     def _from_chain(cls, table: np.ndarray, row_after: np.ndarray, horizon: int, stop: int | None) -> ScenarioTree:
