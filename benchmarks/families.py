@@ -152,7 +152,7 @@ def network(branching: Sequence[int], horizon: int = 48, plant: int = 100, nu: i
 
 
 def _delay_fractions(tree: ts.ScenarioTree) -> np.ndarray:
-    """Each node's delay over the period: siblings take evenly spaced quantiles of Beta(phi, 1 - phi) at their parent."""
+    """Each node's delay over the period: siblings take evenly spaced quantiles of their parent's Beta(phi, 1 - phi)."""
     parents, stages = tree.parents.numpy(), tree.stages.numpy()
     quantiles = (np.arange(tree.num_nodes) - np.searchsorted(parents, parents) + 0.5) * tree.conditional.numpy()
     fractions = np.full(tree.num_nodes, 0.1)

@@ -105,13 +105,16 @@ def cone_scales(constraint: Constraint, size: np.ndarray) -> np.ndarray:
     return np.where(scales > 0, scales, 1.0)
 
 
-def violation(program: Program, x: np.ndarray, u: np.ndarray) -> float:
-    """The largest violation of the start, the dynamics or a constraint, relative to its scale."""
+def violation(program: Program, x: np.ndarray, u: np.ndarray, x0: np.ndarray | None = None) -> float:
+    """The largest violation of the start, the dynamics or a constraint, relative to its scale.
+
+    `x0` replaces the instance's start.
+    """
     z = join(x, u)
     if not np.isfinite(z).all():
         return np.inf
     size = sizes(program, z)
-    worst = np.max(np.abs(x[0] - program.instance.x0) / size[: program.instance.nx])
+    worst = np.max(np.abs(x[0] - (program.instance.x0 if x0 is None else x0)) / size[: program.instance.nx])
     for constraint in program.constraints:
         vectors = constraint.rows(z).reshape(-1, constraint.width) / cone_scales(constraint, size)[:, None]
         worst = max(worst, _distance(constraint.cone, vectors).max())

@@ -23,13 +23,13 @@ _TOLERANCES = {
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11),
     **dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-7),
 }
-_RETRIES = (
+_ATTEMPTS = (
     {},
     {"max_step_fraction": 0.9, "equilibrate_enable": False},
     {"max_step_fraction": 0.8, "static_regularization_constant": 1e-10},
     dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-8),
-    dict.fromkeys(_TOLERANCES, 1e-6),
 )
+_ROUGH = tuple(dict.fromkeys(_TOLERANCES, tolerance) for tolerance in (1e-6, 1e-4))
 
 
 @dataclass(frozen=True)
@@ -47,55 +47,57 @@ class Reference:
 
 
 def solve(instance: Instance, *, polish: bool = True) -> Reference:
-    """Solves one unbatched instance. Without `polish` it is about twice as fast, and `u0` is good to about 1e-4."""
+    """Solves one unbatched instance. Without `polish` it is about twice as fast, and `u0` is less exact."""
     program = Program(instance)
     model = ConicModel(program, Units.guess(program))
     status = _run(model)
     if status not in _SOLVED:
         # Badly scaled costs can make a feasible problem look infeasible, so the constraints alone decide.
         bare = ConicModel(program, model.units, costs=False)
-        if _run(bare) == cp.INFEASIBLE:
-            return Reference("infeasible")
-        if bare.problem.status not in _SOLVED:
-            return Reference("failed")
+        if (status := _run(bare)) not in _SOLVED:
+            return Reference("infeasible" if status == cp.INFEASIBLE else "failed")
         model = ConicModel(program, Units.at(program, _point(bare)))
         status = _run(model)
-        if status not in _SOLVED:
-            return Reference("unbounded" if status == cp.UNBOUNDED else "failed")
+    if status == cp.UNBOUNDED:
+        return Reference("unbounded")
 
-    units = Units.at(program, _point(model))
-    if not 1 / 30 < units.cost / model.units.cost < 30:
-        # A value of zero has no unit, so do not follow it all the way down.
-        rescaled = ConicModel(program, Units(units.z, max(units.cost, 1e-8 * model.units.cost)))
-        model = rescaled if _run(rescaled) in _SOLVED else model
-    if polish:
-        model = _polished(model)
-    return Reference("solved", _value(model), *program.split(_point(model)))
+    if status in _SOLVED:
+        model = _rescaled(model)
+        answer = (polish and _polished(model)) or model
+    else:  # A rough answer is still a good start for polishing, but is not trusted without it.
+        answer = _run(model, _ROUGH) in _SOLVED and _polished(model)
+    return Reference("solved", _value(answer), *program.split(_point(answer))) if answer else Reference("failed")
 
 
-def _polished(model: ConicModel) -> ConicModel:
-    """Takes steps of sequential quadratic programming, for as long as they do no harm and `u0` still moves."""
-    program, first = model.program, model.program.first_input
-    for _ in range(3):
+def _rescaled(model: ConicModel) -> ConicModel:
+    units = Units.at(model.program, _point(model))
+    if 1 / 30 < units.cost / model.units.cost < 30:
+        return model
+    # A value of zero has no unit, so do not follow it all the way down.
+    rescaled = ConicModel(model.program, Units(units.z, max(units.cost, 1e-8 * model.units.cost)))
+    return rescaled if _run(rescaled) in _SOLVED else model
+
+
+def _polished(model: ConicModel) -> ConicModel | None:
+    """The last sound step of sequential quadratic programming, taken until `u0` stops moving."""
+    program, first, sound = model.program, model.program.first_input, None
+    for _ in range(5):
         step = ConicModel(program, model.units, tangents=model.tangents())
         if _run(step) not in _SOLVED:
             break
-        trajectory = program.split(_point(step))
         # A step's value is that of the tangents, and is right only if the true costs agree with it.
-        mismatch = abs(nested.nested_value(program, *trajectory) - _value(step))
-        if (
-            not mismatch <= 1e-7 * model.units.cost * program.tree.horizon
-            or nested.violation(program, *trajectory) > 1e-7
-        ):
-            break
-        model, moved = step, np.abs(step.z.value[first] - model.z.value[first]).max()
-        if moved < 1e-5:
-            break
-    return model
+        x, u = program.split(_point(step))
+        mismatch = abs(nested.nested_value(program, x, u) - _value(step)) / (model.units.cost * program.tree.horizon)
+        if mismatch <= 1e-7 and nested.violation(program, x, u) <= 1e-7:
+            sound = step
+            if np.abs(step.z.value[first] - model.z.value[first]).max() < 1e-5:
+                break
+        model = step
+    return sound
 
 
-def _run(model: ConicModel) -> str | None:
-    for changes in _RETRIES:
+def _run(model: ConicModel, attempts: tuple[dict[str, float], ...] = _ATTEMPTS) -> str | None:
+    for changes in attempts:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")

@@ -1,0 +1,130 @@
+"""Kernels for large blocks or a small batch: each block is contiguous, for BLAS and LAPACK."""
+
+import torch
+from torch import Tensor
+
+from torchspock.linalg.kernels import Elimination, Kernels, Transition
+
+
+def _blocks(tensor: Tensor) -> Tensor:
+    """The view `(nodes * batch, ...)` of a buffer in this layout."""
+    return tensor.movedim(-1, 1).view(-1, *tensor.shape[1:-1])
+
+
+class BlockedKernels(Kernels):
+    def __init__(self, nodes: Tensor) -> None:
+        self._like = nodes
+        self.rhs = nodes if nodes.shape[2] == 1 else self.empty(*nodes.shape[:2])
+        self.solution = self.empty(*nodes.shape[:2]).zero_()
+
+    def empty(self, *shape: int) -> Tensor:
+        return self._like.new_empty(shape[0], self._like.shape[2], *shape[1:]).movedim(1, -1)
+
+    def prepare(self, matrices: Tensor) -> tuple[Tensor, ...]:
+        return (matrices.movedim(3, 1).contiguous(),)
+
+    def transition(self, prepared: tuple[Tensor, ...], children: slice, parents: slice | Tensor) -> Transition:
+        matrices = prepared[0]
+        states = self.solution[children, : matrices.shape[2]]
+        kind = _SharedTransition if matrices.shape[0] * matrices.shape[1] == 1 else _VaryingTransition
+        return kind(matrices, states, *self.edge_buffers(parents), isinstance(parents, slice))
+
+    def elimination(self, matrices: Tensor, nodes: slice, num_fixed: int) -> Elimination:
+        rhs, solution = self.rhs[nodes], self.solution[nodes]
+        if num_fixed == matrices.shape[1]:
+            return _NoInputs(matrices, rhs, solution)
+        return _Elimination(_blocks(matrices), _blocks(rhs), _blocks(solution), num_fixed)
+
+
+class _SharedTransition(Transition):
+    """One matrix for every node and sample, so that each product is a single GEMM."""
+
+    def __init__(self, matrices: Tensor, states: Tensor, rhs: Tensor, edges: Tensor, accumulate: bool) -> None:
+        self._matrix = matrices[0, 0]
+        self._transposed = self._matrix.T
+        self._states, self._rhs, self._edges, self._keep = _blocks(states), _blocks(rhs), _blocks(edges), int(accumulate)
+        self._stacked = self._transposed.expand(self._states.shape[0], -1, -1)
+
+    def pull_matrix(self, cost_to_go: Tensor, out: Tensor, accumulate: bool) -> None:
+        _blocks(out).baddbmm_(self._stacked, cost_to_go @ self._matrix, beta=int(accumulate))
+
+    def pull(self) -> None:
+        self._rhs.addmm_(self._states, self._matrix, beta=self._keep)
+
+    def push(self) -> None:
+        self._states.addmm_(self._edges, self._transposed, beta=0)
+
+
+class _VaryingTransition(Transition):
+    def __init__(self, matrices: Tensor, states: Tensor, rhs: Tensor, edges: Tensor, accumulate: bool) -> None:
+        count, _, batch = states.shape
+        self._per_block = matrices.expand(count, batch, -1, -1)
+        is_per_sample = matrices.shape[1] > 1
+        if is_per_sample:
+            self._per_block = self._per_block.contiguous()
+        self._matrices = self._per_block.flatten(0, 1) if is_per_sample else self._per_block[:, 0]
+        self._transposed, self._keep = self._matrices.mT, int(accumulate)
+        self._states, self._rhs, self._edges = (
+            _blocks(vectors).unsqueeze(1) if is_per_sample else vectors.mT for vectors in (states, rhs, edges)
+        )
+
+    def pull_matrix(self, cost_to_go: Tensor, out: Tensor, accumulate: bool) -> None:
+        count, num_states, size = self._matrices.shape
+        half = torch.bmm(cost_to_go.reshape(count, -1, num_states), self._matrices).view(-1, num_states, size)
+        _blocks(out).baddbmm_(self._per_block.flatten(0, 1).mT, half, beta=int(accumulate))
+
+    def pull(self) -> None:
+        self._rhs.baddbmm_(self._states, self._matrices, beta=self._keep)
+
+    def push(self) -> None:
+        self._states.copy_(torch.bmm(self._edges, self._transposed))
+
+
+class _NoInputs(Elimination):
+    def __init__(self, matrices: Tensor, rhs: Tensor, solution: Tensor) -> None:
+        self._matrices, self._rhs, self._solution = _blocks(matrices), rhs, solution
+
+    def factor(self) -> Tensor:
+        return self._matrices
+
+    def backward(self) -> None:
+        self._solution.copy_(self._rhs)
+
+    def forward(self) -> None:
+        """There is nothing to complete."""
+
+
+class _Elimination(Elimination):
+    """With the inputs' block `L L'`, `gain = [K, inverse(L)']` serves both sweeps, each in one product.
+
+    The inverse of `L L'` itself would lose the stiff directions of active constraints to rounding.
+    """
+
+    def __init__(self, matrices: Tensor, rhs: Tensor, solution: Tensor, num_fixed: int) -> None:
+        sizes = [num_fixed, matrices.shape[1] - num_fixed]
+        self._state_block = matrices[:, :num_fixed, :num_fixed]
+        self._coupling, self._input_block = matrices[:, num_fixed:].split(sizes, 2)
+        self._solution = solution.unsqueeze(1)
+        self._rhs_states, self._rhs_inputs = rhs.unsqueeze(1).split(sizes, 2)
+        self._states, self._inputs = self._solution.split(sizes, 2)
+        self._gain = matrices.new_empty(matrices.shape[0], sizes[1], matrices.shape[1])
+        self._gain_transposed = self._gain.mT
+        self._identity = torch.eye(sizes[1], dtype=matrices.dtype, device=matrices.device) if sizes[1] > 1 else None
+
+    def factor(self) -> Tensor:
+        if self._identity is None:
+            inverse_root = self._input_block.rsqrt()
+        else:
+            root = torch.linalg.cholesky_ex(self._input_block).L
+            inverse_root = torch.linalg.solve_triangular(root, self._identity, upper=False)
+        whitened = torch.bmm(inverse_root, self._coupling)
+        transposed = inverse_root.mT
+        torch.cat([torch.bmm(transposed, whitened).neg_(), transposed], 2, out=self._gain)
+        return torch.baddbmm(self._state_block, whitened.mT, whitened, alpha=-1)
+
+    def backward(self) -> None:
+        torch.bmm(self._rhs_inputs, self._gain, out=self._solution)
+        self._states.add_(self._rhs_states)
+
+    def forward(self) -> None:
+        self._inputs.copy_(torch.bmm(self._solution, self._gain_transposed))

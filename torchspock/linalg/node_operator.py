@@ -1,0 +1,116 @@
+"""Products with a matrix for each node, without a copy for each node or sample where one is shared."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchspock.standard_form import NodeMatrix
+
+# Up to this many columns, a matrix for each sample is applied column by column.
+_FEW_COLUMNS = 12
+# From this many entries on, a matrix that several nodes share is worth a product of its own.
+_LARGE_MATRIX = 1024
+
+
+def add_product(out: Tensor, matrices: Tensor, vectors: Tensor, scale: float = 1.0) -> Tensor:
+    """`out += scale * matrices @ vectors`, for `(count|1, rows, columns, batch|1)` and `(count, columns, batch)`."""
+    if matrices.shape[2] == 1:
+        return out.addcmul_(matrices.select(2, 0), vectors, value=scale)
+    if matrices.shape[3] > 1:
+        if matrices.shape[2] > _FEW_COLUMNS:
+            return out.add_(torch.einsum("nrcb,ncb->nrb", matrices, vectors), alpha=scale)
+        for column, entry in zip(matrices.unbind(2), vectors.split(1, 1), strict=True):
+            out.addcmul_(column, entry, value=scale)
+        return out
+    matrices = matrices.select(3, 0)
+    if matrices.shape[0] == 1 and vectors.shape[2] == 1:
+        out.select(2, 0).addmm_(vectors.select(2, 0), matrices[0].T, alpha=scale)
+        return out
+    matrices = matrices.expand(vectors.shape[0], -1, -1)
+    if out.is_contiguous():
+        return out.baddbmm_(matrices, vectors, alpha=scale)
+    return out.add_(torch.bmm(matrices, vectors), alpha=scale)
+
+
+def product(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """`matrices @ vectors`, with the shapes of `add_product`."""
+    if matrices.shape[3] == 1 and vectors.shape[2] > 1:
+        return torch.bmm(matrices.select(3, 0).expand(vectors.shape[0], -1, -1), vectors)
+    return add_product(vectors.new_zeros(vectors.shape[0], matrices.shape[1], vectors.shape[2]), matrices, vectors)
+
+
+def matrix_product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for stacks of matrices, `(count|1, rows, columns, batch|1)`."""
+    if left.shape[2] > 4:
+        return (left.movedim(3, 1) @ right.movedim(3, 1)).movedim(1, 3)
+    columns, rows = left.split(1, 2), right.split(1, 1)
+    result = columns[0] * rows[0]
+    for column, row in zip(columns[1:], rows[1:], strict=True):
+        result.addcmul_(column, row)
+    return result
+
+
+class NodeOperator:
+    """A `NodeMatrix` as a linear map on `(count, width, batch)`."""
+
+    def __init__(self, matrix: NodeMatrix) -> None:
+        self.table, self.index = matrix.table, matrix.index
+        _, self.num_rows, self.width, _ = self.table.shape
+        self._is_grouped = (
+            self.index is not None
+            and self.num_rows * self.width >= _LARGE_MATRIX
+            and 4 * len(self.table) <= len(self.index)
+        )
+        self._last_gathered: tuple[Tensor, Tensor] | None = None
+        self._ranges: dict[tuple[int, int], Tensor] = {}
+
+    @cached_property
+    def _all(self) -> Tensor:
+        return self.table if self.index is None else self.table.index_select(0, self.index)
+
+    @cached_property
+    def _groups(self) -> tuple[Tensor, ...]:
+        assert self.index is not None
+        return self.index.argsort(stable=True).split(torch.bincount(self.index, minlength=len(self.table)).tolist())
+
+    def at(self, start: int, stop: int) -> Tensor:
+        """The matrices of some of the nodes, `(stop - start|1, rows, width, batch|1)`."""
+        if self.index is None or not self._is_grouped:
+            return self._all if self._all.shape[0] == 1 else self._all[start:stop]
+        if (start, stop) not in self._ranges:
+            self._ranges[start, stop] = self._gather(self.index[start:stop])
+        return self._ranges[start, stop]
+
+    def _gather(self, index: Tensor) -> Tensor:
+        # The stages of a chain repeat one pattern of events, and so share one copy.
+        if self._last_gathered is None or not torch.equal(self._last_gathered[0], index):
+            is_constant = bool((index == index[0]).all())
+            self._last_gathered = index, self.table.index_select(0, index[:1] if is_constant else index)
+        return self._last_gathered[1]
+
+    def add(self, out: Tensor, vectors: Tensor, scale: float = 1.0, transpose: bool = False) -> Tensor:
+        """`out += scale * matrix @ vectors`."""
+        if not self._is_grouped:
+            return add_product(out, self._all.transpose(1, 2) if transpose else self._all, vectors, scale)
+        table = self.table.transpose(1, 2) if transpose else self.table
+        for matrix, nodes in zip(table.split(1), self._groups, strict=True):
+            out.index_add_(0, nodes, product(matrix, vectors.index_select(0, nodes)), alpha=scale)
+        return out
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        if not self._is_grouped:
+            return product(self._all, vectors)
+        return self.add(vectors.new_zeros(vectors.shape[0], self.num_rows, vectors.shape[2]), vectors)
+
+    def table_gradient(self, left: Tensor, right: Tensor) -> Tensor:
+        """The gradient of `sum(left * (matrix @ right))` with respect to the table."""
+        kept = "b" if self.table.shape[3] > 1 else ""
+        if self._is_grouped:
+            parts = [torch.einsum(f"nrb,ncb->rc{kept}", left[nodes], right[nodes]) for nodes in self._groups]
+            return torch.stack(parts).reshape(self.table.shape)
+        outer = left @ right.mT if not kept else left.unsqueeze(2) * right.unsqueeze(1)
+        outer = outer.reshape(-1, *self.table.shape[1:])
+        if self.index is None:
+            return outer.sum_to_size(self.table.shape)
+        return torch.zeros_like(self.table).index_add_(0, self.index, outer)

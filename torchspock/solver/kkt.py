@@ -1,0 +1,69 @@
+"""The linearised optimality conditions at a point, which both a Newton step and a gradient solve."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchspock.solver.complementarity import Complementarity
+from torchspock.solver.costs import Costs
+from torchspock.solver.scaling import Scales
+from torchspock.solver.system import Point, System
+
+import os
+_E = lambda k, d: float(os.environ.get(k, d))
+
+
+@dataclass(frozen=True)
+class Regularisation:
+    """Proximal weights, relative to the scales. They change the path to a solution, and not the solution."""
+
+    primal: float
+    """Damps `z` and the risk variables, where nothing else curves."""
+    dual: float
+    """Caps the weight of an active row."""
+
+    @classmethod
+    def suited_to(cls, dtype: torch.dtype) -> "Regularisation":
+        return cls(_E("RP", 1e-11), _E("RD", 1e-10)) if dtype == torch.float64 else cls(1e-6, 1e-5)
+
+
+class KKT:
+    def __init__(self, system: System, point: Point, regularisation: Regularisation) -> None:
+        self.system, self.point, self.regularisation = system, point, regularisation
+        self.pairs = Complementarity(system, point)
+        self.nodes = system.layout.nodes(point.primal)
+        self._rounding = 4 * torch.finfo(point.primal.dtype).eps
+        self._least_mass = system.nominal * self._rounding
+        self._diagonal = torch.empty_like(self.nodes)
+
+    def mass(self) -> Tensor:
+        """`m`, kept positive, `(num_nodes, 1, batch)`."""
+        return torch.maximum(self.nodes[:, :1], self._least_mass)
+
+    def rescale(self, scales: Scales) -> None:
+        """Fit the regularisation to the sizes of the point."""
+        rows, primal, dual = self.system.rows, self.regularisation.primal, self.regularisation.dual
+        mass = self.mass()
+        floor = torch.mul(scales.rows, dual, out=self.pairs.state.floor)
+        self.node_damping = torch.nn.functional.pad(primal * scales.cost / scales.variables.square(), (0, 0, 1, 0))
+        self.risk_damping = []
+        for risk_set, blocks in zip(self.system.form.risk_sets, rows.risks, strict=True):
+            children = mass[risk_set.children]
+            unit_mass = blocks[0].share * blocks[0].at_owners(mass / self.system.nominal)
+            self.risk_damping.append(primal * scales.cost / torch.maximum(unit_mass, children.amin(1)))
+            # A floor above a child's own probability would let that probability turn negative.
+            relative = (children.amin(1) / torch.maximum(unit_mass, blocks[0].share)).clamp_(self._rounding / dual, 1)
+            for block in blocks:
+                if not rows.equalities.start <= block.span.start < rows.equalities.stop:
+                    block.view(floor).mul_(relative)
+        span = rows.equalities
+        if span.stop > span.start:
+            floor[span] /= self.point.dual[span].abs() + rows.shares[span] * scales.cost / scales.rows[span]
+
+    def factor(self, costs: Costs) -> None:
+        mass = self.mass()
+        diagonal = torch.mul(mass, self.node_damping, out=self._diagonal)
+        curvature = self.system.curvature(diagonal, self.pairs.linearise(), self.risk_damping)
+        costs.add_curvature(curvature, mass)
+        self.system.riccati.factor(curvature)

@@ -1,0 +1,215 @@
+"""The conic rows, as one matrix-free map `L` from a primal vector to a flat `(num_rows, batch)` vector."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchspock.cones import Cone, CurvedCone, Nonnegative, Zero
+from torchspock.linalg.curvature import Curvature, RowCurvature
+from torchspock.linalg.layout import Layout
+from torchspock.linalg.node_operator import NodeOperator, add_product, product
+from torchspock.linalg.topology import Topology
+from torchspock.standard_form import NodeMatrix, RiskRows, Rows, StandardForm
+
+
+def _both(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    return first if second is None else second if first is None else first & second
+
+
+class Block(ABC):
+    """Rows in one kind of cone. A row that is not active holds a constant inside its cone."""
+
+    sign: float
+    """That of `dual . row` in the Lagrangian: -1 for the minimiser's rows, and 1 for the maximiser's."""
+    offset: Tensor
+    share: Tensor
+    """The nominal probability that weights the rows' complementarity, `(count, 1, batch|1)`."""
+    span: slice
+
+    def __init__(self, cone: Cone, count: int, num_rows: int, active: Tensor | None, like: Tensor) -> None:
+        self.cone, self.count, self.num_rows = cone, count, num_rows
+        self.gain = None if active is None else active.to(like.dtype)
+
+    def view(self, flat: Tensor) -> Tensor:
+        """`(count, num_rows, batch)`."""
+        return flat[self.span].view(self.count, self.num_rows, -1)
+
+    def cones(self, flat: Tensor) -> Tensor:
+        """`(count * copies, cone size, batch)`, for a curved cone."""
+        return flat[self.span].view(-1, self.cone.size, flat.shape[1])
+
+    def _inside(self, like: Tensor) -> Tensor:
+        if isinstance(self.cone, CurvedCone):
+            return self.cone.unit(like).repeat(1, self.num_rows // self.cone.size, 1)
+        return like.new_full((1, 1, 1), float(isinstance(self.cone, Nonnegative)))
+
+    def _same_within_cones(self, sizes: Tensor) -> Tensor:
+        if not isinstance(self.cone, CurvedCone):
+            return sizes
+        by_cone = sizes.unflatten(1, (-1, self.cone.size))
+        return by_cone.amax(2, keepdim=True).expand_as(by_cone).flatten(1, 2)
+
+    @abstractmethod
+    def add(self, out: Tensor, nodes: Tensor, variables: list[Tensor]) -> None:
+        """Add the linear part of the rows to `out`, a `view`."""
+
+    @abstractmethod
+    def add_transpose(self, nodes: Tensor, variables: list[Tensor], duals: Tensor, scale: float) -> None: ...
+
+    @abstractmethod
+    def sizes(self, nodes: Tensor, variables: list[Tensor], scales: Tensor) -> Tensor:
+        """The size of the terms of each row, `(count|1, num_rows, batch)`, where `z` has the size `scales`."""
+
+    @abstractmethod
+    def at_owners(self, per_node: Tensor) -> Tensor:
+        """The entries of the nodes that the rows belong to."""
+
+
+class ConstraintBlock(Block):
+    sign = -1.0
+
+    def __init__(self, rows: Rows, form: StandardForm, size: int, nominal: Tensor) -> None:
+        self.rows, self.nodes = rows, slice(rows.nodes.start, rows.nodes.stop)
+        table = rows.matrix.table
+        active = _both(rows.active, None if form.live is None else form.live[self.nodes, None])
+        super().__init__(rows.cone, len(rows.nodes), table.shape[1], active, table)
+        padded = torch.nn.functional.pad(table, (0, 0, 1, size - 1 - table.shape[2]))
+        self.matrix = NodeOperator(NodeMatrix(padded, rows.matrix.index))
+        self.offset = rows.offset if active is None else torch.where(active, rows.offset, self._inside(table))
+        self.share = nominal[self.nodes]
+        self.is_diagonal = rows.is_box and not isinstance(rows.cone, CurvedCone)
+
+    @cached_property
+    def _squares(self) -> NodeOperator:
+        return NodeOperator(NodeMatrix(self.matrix.table.square(), self.matrix.index))
+
+    @cached_property
+    def _magnitudes(self) -> tuple[NodeOperator, Tensor]:
+        return NodeOperator(NodeMatrix(self.matrix.table[:, :, 1:].abs(), self.matrix.index)), self.offset.abs()
+
+    def add(self, out: Tensor, nodes: Tensor, variables: list[Tensor]) -> None:
+        if self.gain is None:
+            self.matrix.add(out, nodes[self.nodes])
+        else:
+            out.addcmul_(self.matrix(nodes[self.nodes]), self.gain)
+
+    def add_transpose(self, nodes: Tensor, variables: list[Tensor], duals: Tensor, scale: float) -> None:
+        self.matrix.add(nodes[self.nodes], duals if self.gain is None else duals * self.gain, scale, transpose=True)
+
+    def sizes(self, nodes: Tensor, variables: list[Tensor], scales: Tensor) -> Tensor:
+        matrix, offset = self._magnitudes
+        sizes = self._same_within_cones(matrix(scales.expand(self.count if len(matrix.table) > 1 else 1, -1, -1)) + offset)
+        return sizes if self.is_diagonal else sizes.masked_fill(sizes == 0, 1)
+
+    def at_owners(self, per_node: Tensor) -> Tensor:
+        return per_node[self.nodes]
+
+    def add_curvature(self, curvature: Curvature, weights: Tensor) -> None:
+        """Add `G' W G`, with `W` as in `linalg.curvature.weigh`."""
+        if self.gain is not None and weights.dim() == 3:
+            weights = weights * self.gain
+        elif self.gain is not None:
+            weights = weights * self.gain[:, :: self.cone.size, None, None]
+        if self.is_diagonal:
+            self._squares.add(curvature.diagonal[self.nodes], weights, transpose=True)
+        else:
+            curvature.node_terms.append(RowCurvature(self.rows.nodes, self.matrix, weights))
+
+
+class RiskBlock(Block):
+    sign = 1.0
+
+    def __init__(self, rows: RiskRows, number: int, parents: Tensor, share: Tensor) -> None:
+        """`rows` already has zeros where it is not active."""
+        super().__init__(rows.cone, len(parents), rows.matrix.shape[1], rows.active, share)
+        self.rows, self.number, self.parents, self.share = rows, number, parents, share
+        self.offset = share.new_zeros(1, 1, 1) if self.gain is None else (1 - self.gain) * share * self._inside(share)
+        self._transposed = rows.matrix.transpose(1, 2)
+
+    def add(self, out: Tensor, nodes: Tensor, variables: list[Tensor]) -> None:
+        out.addcmul_(self.rows.offset, self.at_owners(nodes[:, :1]))
+        add_product(out, self.rows.matrix, variables[self.number])
+
+    def add_transpose(self, nodes: Tensor, variables: list[Tensor], duals: Tensor, scale: float) -> None:
+        nodes[:, 0].index_add_(0, self.parents, (self.rows.offset * duals).sum(1), alpha=scale)
+        if self._transposed.shape[1] == 1:
+            variables[self.number].add_((self._transposed[:, 0] * duals).sum(1, keepdim=True), alpha=scale)
+        else:
+            add_product(variables[self.number], self._transposed, duals, scale)
+
+    def sizes(self, nodes: Tensor, variables: list[Tensor], scales: Tensor) -> Tensor:
+        matrix, offset = self.rows.matrix.abs(), self.rows.offset.abs()
+        sizes = product(matrix, variables[self.number].abs() + self.share) + self.offset.abs()
+        sizes = self._same_within_cones(sizes.addcmul_(offset, self.at_owners(nodes[:, :1]).abs() + self.share))
+        return torch.where(sizes > 0, sizes, self.share)
+
+    def at_owners(self, per_node: Tensor) -> Tensor:
+        return per_node.index_select(0, self.parents)
+
+
+class RowMap:
+    """All the blocks. In a flat vector the inequalities come first, then the equalities, then the curved cones."""
+
+    def __init__(self, form: StandardForm, topology: Topology, layout: Layout, nominal: Tensor) -> None:
+        self._layout = layout
+        self.constraints = [ConstraintBlock(rows, form, layout.size, nominal) for rows in form.rows]
+        self.risks: list[list[RiskBlock]] = []
+        for number, risk_set in enumerate(form.risk_sets):
+            first_children = risk_set.children[:, 0]
+            parents = topology.parents[first_children]
+            share = nominal[first_children] if risk_set.balanced else nominal[parents] / risk_set.children.shape[1]
+            self.risks.append([RiskBlock(rows, number, parents, share) for rows in risk_set.rows])
+        self.blocks: list[Block] = [*self.constraints, *(block for blocks in self.risks for block in blocks)]
+        self.blocks.sort(key=lambda block: (isinstance(block.cone, CurvedCone), isinstance(block.cone, Zero)))
+        self.length = num_inequalities = num_linear = 0
+        for block in self.blocks:
+            block.span = slice(self.length, self.length + block.count * block.num_rows)
+            self.length = block.span.stop
+            num_inequalities = self.length if isinstance(block.cone, Nonnegative) else num_inequalities
+            num_linear = num_linear if isinstance(block.cone, CurvedCone) else self.length
+        self.inequalities, self.equalities = slice(0, num_inequalities), slice(num_inequalities, num_linear)
+        self.curved = [(block, block.cone) for block in self.blocks if isinstance(block.cone, CurvedCone)]
+        self._like = form.root
+        self.offsets = self.join([block.offset for block in self.blocks])
+        self.shares = self.join([block.share for block in self.blocks])
+
+    def join(self, parts: list[Tensor]) -> Tensor:
+        """A flat vector from one broadcastable tensor for each block."""
+        flat = self._like.new_empty(self.length, max((part.shape[2] for part in parts), default=1))
+        for block, part in zip(self.blocks, parts, strict=True):
+            block.view(flat).copy_(part)
+        return flat
+
+    def add(self, out: Tensor, primal: Tensor) -> Tensor:
+        """`out += L primal`."""
+        nodes, variables = self._layout.nodes(primal), self._layout.risk_variables(primal)
+        for block in self.blocks:
+            block.add(block.view(out), nodes, variables)
+        return out
+
+    def values(self, primal: Tensor, out: Tensor | None = None) -> Tensor:
+        """`L primal` plus the offsets."""
+        out = primal.new_empty(self.length, primal.shape[1]) if out is None else out
+        return self.add(out.copy_(self.offsets), primal)
+
+    def add_gradient(self, out: Tensor, duals: Tensor, scale: float) -> Tensor:
+        """Add `scale` times the rows' part of the Lagrangian's gradient: `L' duals`, with each block's sign."""
+        nodes, variables = self._layout.nodes(out), self._layout.risk_variables(out)
+        for block in self.blocks:
+            block.add_transpose(nodes, variables, block.view(duals), scale * block.sign)
+        return out
+
+    def sizes(self, primal: Tensor, scales: Tensor) -> Tensor:
+        """The size of each row's terms, where `z` has the size `scales`, `(width, batch)`."""
+        nodes, variables = self._layout.nodes(primal), self._layout.risk_variables(primal)
+        return self.join([block.sizes(nodes, variables, scales) for block in self.blocks]).expand(-1, primal.shape[1])
+
+    def project(self, vectors: Tensor) -> Tensor:
+        """The projection of a flat vector on the product of the cones."""
+        projected = vectors.clamp_min(0)
+        projected[self.equalities] = 0
+        for block, cone in self.curved:
+            block.cones(projected).copy_(cone.project(block.cones(vectors)))
+        return projected

@@ -1,0 +1,140 @@
+"""Where the iterations begin: a point that obeys the dynamics and lies inside the cones."""
+
+import torch
+from torch import Tensor
+
+from torchspock.solver.complementarity import degree
+from torchspock.solver.kkt import _E
+from torchspock.solver.scaling import Gauge, Scales
+from torchspock.solver.system import Point, System
+
+
+def _factor_regulator(system: System, primal: Tensor, weights: Tensor, damping: Tensor) -> None:
+    """Factorise the linear-quadratic problem with the point's `m` held fixed and with `weights` on the rows."""
+    mass = torch.maximum(system.layout.nodes(primal)[:, :1], 1e-3 * system.nominal)
+    diagonal = mass * torch.nn.functional.pad(damping, (0, 0, 1, 0))
+    curvature = system.curvature(diagonal, system.block_views(weights), None)
+    for term in system.cost_terms:
+        term.add_curvature(curvature, 2 * mass[term.span], None)
+    system.riccati.factor(curvature)
+
+
+def _nominal_guess(system: System, gauge: Gauge) -> Tensor:
+    """The regulator's solution when each row is pulled towards the point of its cone nearest to `z = 0`."""
+    form, rows, riccati = system.form, system.rows, system.riccati
+    primal = torch.zeros_like(riccati.rhs)
+    system.set_masses(primal, system.start_mass, [risk_set.start for risk_set in form.risk_sets])
+    sizes = gauge.variable_sizes(gauge.cost, gauge.forced)
+    weights = (_E("KW", 1) * gauge.cost) * rows.shares / rows.sizes(primal, sizes).square()
+    _factor_regulator(system, primal, weights, 1e-3 * gauge.cost / sizes.square())
+    # An open-loop rollout of unstable dynamics would lose every digit.
+    drift = form.root.new_zeros(1, form.num_states, 1) if form.drift is None else form.drift
+    drift = torch.nn.functional.pad(drift, (0, 0, 1, 0)).expand(system.topology.num_nodes - 1, -1, -1)
+    primal += riccati.rollout(form.root, drift)
+    riccati.rhs.zero_()
+    system.costs(primal).add_gradient(riccati.rhs_nodes, -1)
+    rows.add_gradient(riccati.rhs, rows.values(primal).sub_(rows.project(rows.offsets)).mul_(weights), 1)
+    return primal.add_(riccati.solve())
+
+
+def _enter_cones(system: System, values: Tensor, margins: Tensor) -> Tensor:
+    """Slacks at least `margins` inside the cones."""
+    rows = system.rows
+    slack = torch.maximum(values, margins)
+    slack[rows.equalities] = 0
+    for block, cone in rows.curved:
+        block.cones(slack).copy_(cone.enter(block.cones(values), block.cones(margins)[:, :1]))
+    return slack
+
+
+def _central_dual(system: System, slack: Tensor, gap: Tensor) -> Tensor:
+    rows = system.rows
+    dual = slack.reciprocal()
+    dual[rows.equalities] = 0
+    for block, cone in rows.curved:
+        block.cones(dual).copy_(cone.central_dual(block.cones(slack)))
+    return dual.mul_(rows.shares).mul_(gap / degree(system))
+
+
+def _interior_slack(system: System, values: Tensor, margins: Tensor) -> Tensor:
+    """`_enter_cones`, but a risk row that holds strictly keeps its value, which keeps every `m` positive."""
+    rows = system.rows
+    slack = _enter_cones(system, values, margins)
+    if rows.risks:
+        close = _enter_cones(system, values, margins * (100 * torch.finfo(values.dtype).eps))
+        is_inside = close == values
+        for block, _ in rows.curved:
+            block.cones(is_inside).copy_(block.cones(is_inside).all(1, keepdim=True))
+        for blocks in rows.risks:
+            for block in blocks:
+                slack[block.span] = torch.where(is_inside[block.span], values[block.span], slack[block.span])
+    return slack
+
+
+def _static_sizes(system: System, gauge: Gauge, scales: Scales) -> Tensor:
+    """How large the inputs that move no state, such as a soft constraint's violation, may have to grow."""
+    sizes = torch.zeros_like(scales.variables)
+    for block in system.rows.constraints:
+        if not block.is_diagonal:
+            matrix = block.matrix.table[:, :, 1:].abs().amax(0)
+            sizes.clamp_min_((block.view(scales.rows).amax(0).unsqueeze(1) / matrix).nan_to_num_(0, 0).amax(0))
+    return sizes.clamp_max_(gauge.extents).mul_(gauge.is_static)
+
+
+def cold_start(system: System, gauge: Gauge, inflation: float = 1.0) -> Point:
+    """A centred point. Too large a gap costs a step for every two decades, and too small a one costs many."""
+    rows = system.rows
+    primal = _nominal_guess(system, gauge)
+    cost = torch.maximum(system.costs(primal).totals()[1], 1e-3 * gauge.cost)
+    scales = gauge.measure(system, primal, cost)
+    values = rows.values(primal)
+    if not all(block.is_diagonal for block in rows.constraints):
+        static = _static_sizes(system, gauge, scales)
+        quadratic, linear, _ = gauge.sensitivities
+        cost = cost + ((quadratic * static).square() + linear * static).sum(0)
+        scales.rows = rows.sizes(primal, torch.maximum(scales.variables, static))
+    if rows.constraints:
+        # A row that the variables, at their present sizes, are too small to satisfy will raise the cost.
+        violation = rows.project(values).sub_(values).abs_()
+        reach = (scales.rows - rows.offsets.abs()).clamp_min_(1e-6 * scales.rows)
+        cost = cost * violation.div_(reach).amax(0).clamp_min_(1).square_()
+    slack = _interior_slack(system, values, _E("MARGIN", 0.15) * scales.rows)
+    return Point(primal, slack, _central_dual(system, slack, _E("GAP", 10) * inflation * cost))
+
+
+def _blend_masses(system: System, primal: Tensor, blend: Tensor) -> None:
+    """Move the risk variables of `primal` towards their start by `blend`, or as far as keeps every `m` positive."""
+    form, layout = system.form, system.layout
+    mass = layout.nodes(primal)[:, :1]
+    starts, moves = [risk_set.start for risk_set in form.risk_sets], []
+    for start, variables, blocks in zip(starts, layout.risk_variables(primal), system.rows.risks, strict=True):
+        parent = blocks[0].at_owners(mass)
+        # Below a branch of no weight the variables are rounding error.
+        is_weighted = parent > 1e-4 * blocks[0].at_owners(system.nominal)
+        moves.append(torch.where(is_weighted, variables / parent, start))
+    centre, previous = system.conditional(starts), system.conditional(moves)
+    shortfall = (previous / (previous - centre)).masked_fill_(previous >= 0, 0).amax(0)
+    blend = blend + (1 - blend) * shortfall
+    moves = [torch.lerp(move, start, blend) for move, start in zip(moves, starts, strict=True)]
+    system.set_masses(primal, system.topology.path_products(system.conditional(moves)), moves)
+
+
+def follow(system: System, gauge: Gauge, earlier: Point) -> tuple[Tensor, Scales]:
+    """An earlier solution's primal vector, moved on to the present dynamics by the regulator of its active rows."""
+    rows, primal = system.rows, earlier.primal.clone()
+    scales = gauge.measure(system, primal, system.costs(primal).totals()[1])
+    weights = earlier.dual.abs() / (earlier.slack.abs() + _E("FW", 1e-2) * scales.rows)
+    _factor_regulator(system, primal, weights, 1e-3 * scales.cost / scales.variables.square())
+    return primal.add_(system.riccati.rollout(*system.defects(primal))), scales
+
+
+def warm_start(system: System, gauge: Gauge, earlier: Point) -> Point:
+    """A point near an earlier solution, as far inside the cones as the problem has moved."""
+    rows, layout = system.rows, system.layout
+    primal, scales = follow(system, gauge, earlier)
+    moved = layout.nodes(primal - earlier.primal)[:, 1:].abs_().amax(0).div_(scales.variables).amax(0)
+    depth = (_E("WD", 0.3) * moved).clamp_(_E("WMIN", 1e-2), _E("WMAX", 0.1))
+    _blend_masses(system, primal, depth * _E("WB", 1))
+    cost = torch.maximum(system.costs(primal).totals()[1], scales.cost)
+    slack = _interior_slack(system, rows.values(primal), _E("WS", 0.3) * depth * scales.rows)
+    return Point(primal, slack, _central_dual(system, slack, _E("WG", 1) * depth.square() * cost).add_(earlier.dual))

@@ -1,0 +1,123 @@
+"""A standard form with the operators that every method of solving it needs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchspock.linalg.curvature import Curvature, RiskCurvature
+from torchspock.linalg.layout import Layout
+from torchspock.linalg.node_operator import NodeOperator
+from torchspock.linalg.riccati import Riccati
+from torchspock.linalg.topology import Topology
+from torchspock.solver.costs import Costs, CostTerm
+from torchspock.solver.rows import Block, RowMap
+from torchspock.standard_form import RiskSet, StandardForm, select_samples
+
+# The damping that holds the risk variables of an impossible child at zero, relative to the usual one.
+_FROZEN = 1e24
+
+
+@dataclass
+class Point:
+    """A primal-dual point, with the batch last."""
+
+    primal: Tensor
+    """In the `Layout`."""
+    slack: Tensor
+    """In the cones, and equal to the rows' values at a solution."""
+    dual: Tensor
+    """In the dual cones."""
+
+
+def _without_inactive_rows(risk_set: RiskSet, live: Tensor | None) -> RiskSet:
+    blocks = []
+    for rows in risk_set.rows:
+        active = rows.active
+        if live is not None:
+            has_live_child = live[risk_set.children].any(1, keepdim=True)
+            active = has_live_child if active is None else active & has_live_child
+        if active is not None:
+            rows = replace(rows, matrix=rows.matrix * active.unsqueeze(2), offset=rows.offset * active, active=active)
+        blocks.append(rows)
+    return replace(risk_set, rows=tuple(blocks))
+
+
+class System:
+    def __init__(self, form: StandardForm, topology: Topology) -> None:
+        if form.live is not None or any(rows.active is not None for each in form.risk_sets for rows in each.rows):
+            form = replace(form, risk_sets=tuple(_without_inactive_rows(each, form.live) for each in form.risk_sets))
+        self.form, self.topology = form, topology
+        self.layout = Layout(form, topology)
+        self.cost_terms = [CostTerm(cost, topology) for cost in form.costs]
+        conditional = self.conditional([risk_set.start for risk_set in form.risk_sets])
+        self.start_mass = topology.path_products(conditional)
+        if form.live is not None:
+            conditional = torch.where(form.live.unsqueeze(1), conditional, 1)
+        self.nominal = self.start_mass if form.live is None else topology.path_products(conditional)
+        """A positive weight for each node, `(num_nodes, 1, batch|1)`: its probability inside the risk sets."""
+        self.nominal = self.nominal.clamp_min(torch.finfo(form.root.dtype).tiny ** 0.3)
+        self.rows = RowMap(form, topology, self.layout, self.nominal)
+        self.riccati = Riccati(form, topology, self.layout)
+
+    @cached_property
+    def transition(self) -> NodeOperator:
+        return NodeOperator(self.form.transition)
+
+    def select(self, samples: Tensor) -> "System":
+        return System(select_samples(self.form, samples), self.topology)
+
+    def costs(self, primal: Tensor) -> Costs:
+        return Costs(self.cost_terms, self.layout.nodes(primal))
+
+    def _add_shifts(self, base: Tensor, variables: list[Tensor]) -> Tensor:
+        """`base + shift w`, `(num_nodes, 1, batch|1)`."""
+        for risk_set, moved in zip(self.form.risk_sets, variables, strict=True):
+            shifts = (risk_set.shift * moved.unsqueeze(1)).sum(2, keepdim=True)
+            base, children = base.expand(-1, -1, max(base.shape[2], shifts.shape[3])), risk_set.children
+            base = base.index_add(0, children.flatten(), shifts.expand(*children.shape, 1, base.shape[2]).flatten(0, 1))
+        return base
+
+    def conditional(self, moves: list[Tensor]) -> Tensor:
+        """Each node's `m / m[parent]`, `(num_nodes, 1, batch|1)`, where `moves` are the risk variables over `m[parent]`."""
+        return self._add_shifts(self.form.conditional.unsqueeze(1), moves)
+
+    def set_masses(self, primal: Tensor, mass: Tensor, moves: list[Tensor]) -> None:
+        """Write `m` and the risk variables, given as in `conditional`, to `primal`."""
+        self.layout.nodes(primal)[:, :1] = mass
+        for variables, move, blocks in zip(self.layout.risk_variables(primal), moves, self.rows.risks, strict=True):
+            variables.copy_(move * blocks[0].at_owners(mass))
+
+    def defects(self, primal: Tensor) -> tuple[Tensor, Tensor]:
+        """What the root's fixed entries, and each child's `(m, state)`, lack to meet their equations."""
+        form, nodes = self.form, self.layout.nodes(primal)
+        parents = nodes.index_select(0, self.topology.parents)
+        mass = self._add_shifts(form.conditional.unsqueeze(1) * parents[:, :1], self.layout.risk_variables(primal))
+        states = self.transition(parents[1:, 1:])
+        expected = torch.cat([mass[1:], states if form.drift is None else states.add_(form.drift)], 1)
+        return form.root - nodes[0, 1 : 1 + len(form.root)], expected.sub_(nodes[1:, : 1 + form.num_states])
+
+    def value(self, point: Point, costs: Costs) -> Tensor:
+        """The Lagrangian, `(batch,)`: its error is of second order in that of the point."""
+        value = costs.totals()[0]
+        products = self.rows.values(point.primal).mul_(point.dual)
+        for block in self.rows.blocks:
+            value = value.add(products[block.span].sum(0), alpha=block.sign)
+        return value
+
+    def curvature(self, diagonal: Tensor, weights: dict[Block, Tensor], damping: list[Tensor] | None) -> Curvature:
+        """The rows' part of a system's matrix. Without the risk variables' `damping`, they are held fixed."""
+        curvature = Curvature(diagonal)
+        for block in self.rows.constraints:
+            block.add_curvature(curvature, weights[block])
+        if damping is not None:
+            curvature.risk = []
+            for risk_set, blocks, amount in zip(self.form.risk_sets, self.rows.risks, damping, strict=True):
+                if self.form.live is not None:
+                    amount = amount * torch.where(self.form.live[risk_set.children].any(1, keepdim=True), 1.0, _FROZEN)
+                curvature.risk.append(RiskCurvature([weights[block] for block in blocks], amount))
+        return curvature
+
+    def block_views(self, flat: Tensor) -> dict[Block, Tensor]:
+        return {block: block.view(flat) for block in self.rows.blocks}
