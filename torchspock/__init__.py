@@ -1,1 +1,27 @@
-"""Risk-averse optimal control on scenario trees, as a differentiable PyTorch layer."""
+"""A differentiable PyTorch layer for risk-averse optimal control on scenario trees."""
+
+from torchspock.cones import Exponential, Nonnegative, SecondOrder, Zero
+from torchspock.evaluation import evaluate, evaluate_risk
+from torchspock.failures import SolveError, SolveWarning
+from torchspock.layer import RAOCPLayer
+from torchspock.model.conic_risk import ConicRisk
+from torchspock.model.constraints import Ball, ConicConstraint, Polyhedron, RateLimit
+from torchspock.model.data import per_event, per_node, per_stage
+from torchspock.model.linearize import linearize
+from torchspock.model.penalties import L1, RatePenalty, SoftBox
+from torchspock.model.problem import Problem
+from torchspock.model.risks import AVaR, ChiSquared, EVaR, Expectation, MeanAVaR, TotalVariation, WorstCase
+from torchspock.model.tree import ScenarioTree
+from torchspock.settings import Settings
+from torchspock.solution import Solution
+from torchspock.solving import solve
+from torchspock.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "L1", "AVaR", "Ball", "ChiSquared", "ConicConstraint", "ConicRisk", "EVaR", "Expectation", "Exponential", "MeanAVaR",
+    "Nonnegative", "Polyhedron", "Problem", "RAOCPLayer", "RateLimit", "RatePenalty", "ScenarioTree", "SecondOrder",
+    "Settings", "SoftBox", "Solution", "SolveError", "SolveWarning", "Status", "TotalVariation", "WorstCase", "Zero",
+    "evaluate", "evaluate_risk", "linearize", "per_event", "per_node", "per_stage", "solve",
+]

@@ -5,13 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchspock.layer import solve
 from torchspock.model.data import Data, per_node, to_tensor
 from torchspock.model.problem import Problem
 from torchspock.model.recursion import nested_risk
 from torchspock.model.risks import Risk
 from torchspock.model.tree import ScenarioTree
 from torchspock.settings import Settings
+from torchspock.solving import solve
 
 
 def evaluate(problem: Problem, x0: Data, u: Data) -> Tensor:

@@ -73,3 +73,9 @@ class Settings:
     def iteration_limit(self) -> int:
         """`max_iterations`, or its default."""
         return _DEFAULT_ITERATIONS[self.directions] if self.max_iterations is None else int(self.max_iterations)
+
+
+def checked_settings(settings: Settings | None) -> Settings:
+    """The settings that a user gave, or the defaults."""
+    _require(settings is None or isinstance(settings, Settings), "settings", "a Settings", settings)
+    return settings or Settings()

@@ -158,6 +158,10 @@ class Riccati:
     def solve(self) -> Tensor:
         """The online part: the step for `rhs`, which it overwrites."""
         self._sweep_up()
+        return self.finish()
+
+    def finish(self) -> Tensor:
+        """The step for the `rhs` that `costates` was last given."""
         self._root.zero_()
         return self._sweep_down()
 

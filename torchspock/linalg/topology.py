@@ -59,6 +59,7 @@ class Topology:
         self.stages = [slice(start, stop) for start, stop in zip(self.offsets, self.offsets[1:], strict=False)]
         self.parents = parents.clamp_min(0).to(device)
         self.edge_parents = self.parents[1:]
+        self._node_stages = torch.repeat_interleave(torch.tensor(self.offsets, device="cpu").diff()).to(device)
         self.siblings = [
             Siblings(parents[children] - stage.start, stage.stop - stage.start, device)
             for stage, children in zip(self.stages, self.stages[1:], strict=False)
@@ -71,3 +72,8 @@ class Topology:
             products = products * products.index_select(0, ancestors)
             ancestors = ancestors.index_select(0, ancestors)
         return products
+
+    def normalised(self, weights: Tensor) -> Tensor:
+        """`weights`, `(num_nodes, batch)`, scaled to sum to 1 over each stage."""
+        totals = weights.new_zeros(self.horizon + 1, weights.shape[1]).index_add_(0, self._node_stages, weights)
+        return weights / totals.index_select(0, self._node_stages)

@@ -122,7 +122,8 @@ class Builder:
         if self._pinned and matrix.nodes.start == 0 and matrix.values.shape[2] <= len(self.root):
             rows = self._decide_at_root(rows, offset if scale is None else scale)
         kind = type(cone) if isinstance(cone, Zero | Nonnegative) else cone
-        self._rows.setdefault((matrix.nodes, kind, is_box, matrix.layout, matrix.values.shape[-1]), []).append(rows)
+        # Only boxes merge, so that the order of the rows never depends on which matrices are batched.
+        self._rows.setdefault((matrix.nodes, kind) if is_box else len(self._rows), []).append(rows)
 
     def add_masked_rows(
         self,

@@ -132,19 +132,18 @@ class _Curved(_Part):
     def linearise(self) -> None:
         state = self.state
         self.linearisation = self._cone.linearise(state.slack, state.dual, state.floor[:, :1])
-        self.compliance = state.floor[:, :1] / state.dual.square().sum(1, keepdim=True).sqrt_()
 
     def aim(self, target: Tensor | None, damping: Tensor | None) -> None:
         state, self._offset = self.state, self.state.slack
         if target is not None and damping is not None:
             self._offset = self.linearisation.offset(target * state.shares[:, :1], self._d_slack, self._d_dual, damping)
         torch.add(state.values, self._offset - state.slack, out=state.shifted)
-        torch.sub(state.dual, product(self.linearisation.weights, state.shifted), out=state.pull)
+        torch.sub(state.dual, self.linearisation.weigh(state.shifted), out=state.pull)
 
     def respond(self) -> Tensor:
         state = self.state
-        self._d_dual = product(self.linearisation.weights, state.shifted).neg_()
-        self._d_slack = (state.shifted - self._offset).addcmul_(self.compliance, self._d_dual)
+        self._d_dual = self.linearisation.weigh(state.shifted).neg_()
+        self._d_slack = (state.shifted - self._offset).addcmul_(self.linearisation.compliance, self._d_dual)
         return self._cone.max_step(state.slack, state.dual, self._d_slack, self._d_dual).reciprocal()
 
     def advance(self, length: Tensor) -> None:
@@ -164,6 +163,7 @@ class Complementarity:
         if rows.equalities.stop > rows.equalities.start:
             self._parts.append(_Equalities(self.state.cut(rows.equalities)))
         self._parts += self.curved.values()
+        self._equalities = rows.equalities
         self._weights = system.block_views(self.state.weights)
         self._zero = point.primal.new_zeros(point.primal.shape[1])
 
@@ -185,6 +185,14 @@ class Complementarity:
         for block, curved in self.curved.items():
             block.cones(weighted).copy_(product(curved.linearisation.weights, block.cones(rows)))
         return weighted
+
+    def compliance(self) -> Tensor:
+        """What the cap adds to the inverse of `W`, as a flat vector. It is arbitrary where `W` is zero."""
+        compliance = (self.state.floor / self.state.dual).nan_to_num_(0, 0, 0)
+        compliance[self._equalities] = self.state.floor[self._equalities]
+        for block, curved in self.curved.items():
+            block.cones(compliance).copy_(curved.linearisation.compliance)
+        return compliance
 
     def aim(self, target: Tensor | None = None, damping: Tensor | None = None) -> Tensor:
         for part in self._parts:

@@ -67,3 +67,10 @@ class KKT:
         curvature = self.system.curvature(diagonal, self.pairs.linearise(), self.risk_damping)
         costs.add_curvature(curvature, mass)
         self.system.riccati.factor(curvature)
+
+    def add_damping(self, out: Tensor, step: Tensor) -> None:
+        """Add the primal regularisation's product with `step`."""
+        layout = self.system.layout
+        layout.nodes(out).addcmul_(self.mass() * self.node_damping, layout.nodes(step))
+        for target, moved, damping in zip(*map(layout.risk_variables, (out, step)), self.risk_damping, strict=True):
+            target.addcmul_(damping, moved, value=-1)

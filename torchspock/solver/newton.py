@@ -23,7 +23,6 @@ DEBUG = _E("DEBUG", 0)
 class Strategy:
     tolerance: float
     max_steps: int
-    regularisation: Regularisation
     is_cautious: bool = False
     """Shorter steps that stay nearer the central path."""
     barrier: Tensor | None = None
@@ -37,8 +36,8 @@ class Run:
     point: Point
     steps: Tensor
     has_converged: Tensor
-    infeasibility: Tensor
-    """If positive, a certified lower bound on the relative violation of the constraints."""
+    is_infeasible: Tensor
+    """Whether the duals prove that the constraints cannot be met."""
 
 
 class _Iteration:
@@ -46,7 +45,7 @@ class _Iteration:
 
     def __init__(self, system: System, gauge: Gauge, point: Point, strategy: Strategy, barrier: Tensor | None) -> None:
         self.system, self.gauge, self.point, self.strategy, self.barrier = system, gauge, point, strategy, barrier
-        self.kkt = KKT(system, point, strategy.regularisation)
+        self.kkt = KKT(system, point, Regularisation.suited_to(point.primal.dtype))
         self.degree = degree(system)
         self._descent = torch.empty_like(point.primal)
         self._descent_nodes = system.layout.nodes(self._descent)
@@ -144,7 +143,7 @@ def newton_steps(
     tolerance, rounding = strategy.tolerance, torch.finfo(start.primal.dtype).eps
     allowance = allowance.clamp_max(strategy.max_steps)
     is_running = torch.ones_like(allowance, dtype=torch.bool)
-    run = Run(empty_like(start), torch.zeros_like(allowance), ~is_running, torch.zeros_like(start.primal[0]))
+    run = Run(empty_like(start), torch.zeros_like(allowance), ~is_running, ~is_running)
     samples = torch.arange(len(allowance), device=allowance.device)
     iteration = _Iteration(system, gauge, start, strategy, strategy.barrier)
     iteration.evaluate(rescale=True)
@@ -177,7 +176,7 @@ def newton_steps(
             continue
         where = samples[ended]
         put_samples(run.point, where, iteration.sharpened(ended))
-        run.steps[where], run.has_converged[where], run.infeasibility[where] = steps, has_converged[ended], margin[ended]
+        run.steps[where], run.has_converged[where], run.is_infeasible[where] = steps, has_converged[ended], margin[ended] > 0
         is_running = is_running & ~has_ended
         running = is_running.nonzero()[:, 0]
         if len(running) == 0:

@@ -2,19 +2,20 @@
 
 The problem is split into an affine part (the dynamics, and the kernel of the risk constraints) and a product of cones
 (the rows, and one paraboloid for each node's cost). With the dual step sizes `S` and the primal metric `L' S L + e I`,
-the step size is 1, the primal update is one Riccati solve, and the dual iterate enters only as `L z + dual / S`. A
-state is therefore that vector, followed by the primal vector.
+the step size is 1, the primal update is one Riccati solve, and the dual iterate enters only as `L z - dual / S`. A
+state is that vector, with the primal vector between the rows and the paraboloids.
 
-A cost `c(z)` is its tangent at an anchor plus `|z - anchor|^2` in the seminorm of its Hessian. The tangent belongs to the
-affine part. The paraboloid is measured in that seminorm, so no square root of a Hessian is needed.
+A cost `c(z)` is its tangent at an anchor plus `|z - anchor|^2` in the seminorm of its Hessian. The tangent belongs to
+the affine part. The paraboloid is measured in that seminorm, so no square root of a Hessian is needed.
 """
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchspock.solver.costs import Costs
-from torchspock.solver.kkt import _E
-from torchspock.solver.scaling import Scales
+from torchspock.solver.costs import Costs, CostTerm
+from torchspock.solver.metric import Metric
 from torchspock.solver.supermann import Evaluation
 from torchspock.solver.system import Point, System
 
@@ -25,45 +26,129 @@ def paraboloid_stretch(height: Tensor, squared_radius: Tensor) -> Tensor:
     The projection is `(a / u, t + u - 1)`, so `u` solves `u^2 (u + t - 1) = |a|^2` outside the set.
     """
     shift = height - 1
-    below, above = (-shift).clamp_min_(0), shift.clamp_min(0)
-    cube_root = squared_radius.pow(1 / 3)
-    guess = (squared_radius / (below + cube_root).square_().addcmul_(above, (squared_radius / above).sqrt_().nan_to_num_(0, 0).clamp_max_(cube_root))).nan_to_num_(0)
-    stretch = guess.add_(below).clamp_min_(1)
+    # Newton's method falls monotonically from an upper bound, and each of these is tight in its own regime.
+    below, cube_root = (-shift).clamp_min_(0), squared_radius.pow(1 / 3)
+    by_height = torch.where(shift > 0, (squared_radius / shift).sqrt_(), squared_radius / shift.square())
+    stretch = torch.fmin(cube_root, by_height).add_(below).clamp_min_(1)
     for _ in range(5):
         lifted = stretch + shift
         excess = (lifted * stretch).mul_(stretch).sub_(squared_radius)
-        stretch = stretch.addcdiv_(excess, lifted.mul_(2).add_(stretch).mul_(stretch).clamp_min_(1), value=-1).clamp_min_(1)
+        slope = lifted.mul_(2).add_(stretch).mul_(stretch).clamp_min_(1)
+        stretch.addcdiv_(excess, slope, value=-1).clamp_min_(1)
     return stretch
+
+
+@dataclass
+class _Paraboloid:
+    """Where one cost's `(a, t)` sit in a state. `t` is in units of the metric's `height`."""
+
+    term: CostTerm
+    offsets: slice
+    heights: slice
+
+    def parts(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        count, batch = self.heights.stop - self.heights.start, state.shape[1]
+        return state[self.offsets].view(count, -1, batch), state[self.heights].view(count, 1, batch)
 
 
 class ChambollePock:
     """`T` for a batch, anchored at a point that obeys the dynamics. It factorises once."""
 
-    def __init__(
-        self, system: System, anchor: Point, costs: Costs, scales: Scales, *, activity: float = 1.0, precondition: bool = True
-    ) -> None:
-        self._system, self._anchor, self._costs = system, anchor, costs
-        rows, layout = system.rows, system.layout
-        mass = costs.nodes[:, :1]
-        weight = torch.maximum(mass, system.nominal)
-        ratio = weight / system.nominal
-        row_weight = rows.join([block.share * block.at_owners(ratio) for block in rows.blocks])
-        natural = row_weight * scales.cost / scales.rows
-        pressure = anchor.dual.abs()
-        for block, _ in rows.curved:
-            block.cones(pressure).copy_(block.cones(pressure).amax(1, keepdim=True))
-        dual_sizes = natural + pressure
-        self._row_steps = dual_sizes / scales.rows
-        self._cost_weights = weight
-        self._height_steps = weight / scales.cost
-        primal_sizes = torch.zeros_like(anchor.primal)
-        self._damping = torch.zeros_like(anchor.primal)
-        layout.nodes(self._damping)[:, 1:] = weight * (scales.cost / scales.variables.square())
-        layout.nodes(primal_sizes)[:, 1:] = scales.variables.reciprocal()
-        risk_damping = layout.risk_variables(self._damping)
-        for damping, sizes, blocks in zip(risk_damping, layout.risk_variables(primal_sizes), rows.risks, strict=True):
-            sizes.copy_((blocks[0].share * blocks[0].at_owners(ratio)).reciprocal())
-            torch.mul(sizes, scales.cost, out=damping)
-        proximal = _E("PX", 1e-6) if mass.dtype == torch.float64 else 1e-4
-        self._damping *= proximal
-        raise NotImplementedError
+    def __init__(self, system: System, anchor: Point, costs: Costs, metric: Metric) -> None:
+        self._system, self._anchor, self._costs, self._metric = system, anchor, costs, metric
+        self._values = system.rows.values(anchor.primal)
+        self._rows = slice(0, system.rows.length)
+        self._primal = slice(system.rows.length, system.rows.length + system.layout.length)
+        self._paraboloids, self._length = [], self._primal.stop
+        for term in system.cost_terms:
+            count = len(term.cost.nodes)
+            middle = self._length + count * term.hessian.width
+            self._paraboloids.append(_Paraboloid(term, slice(self._length, middle), slice(middle, middle + count)))
+            self._length = middle + count
+        self._factor()
+
+    def _factor(self) -> None:
+        system, metric = self._system, self._metric
+        diagonal = system.layout.nodes(metric.damping).clone()
+        for term in system.cost_terms:
+            term.mass(diagonal).sub_(metric.height / metric.cost_weights[term.span])
+        risk_damping = [damping[:, :1] for damping in system.layout.risk_variables(metric.damping)]
+        curvature = system.curvature(diagonal, system.block_views(metric.row_weights), risk_damping)
+        self._costs.add_curvature(curvature, metric.cost_weights)
+        system.riccati.factor(curvature)
+
+    def _project_rows(self, shifted: Tensor) -> tuple[Tensor, Tensor]:
+        slack = self._system.rows.project(shifted)
+        return slack, (slack - shifted).mul_(self._metric.row_weights)
+
+    def _affine_step(self, slack: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+        """The move from the anchor, and the rows' residual. The paraboloids' part is already in the right side."""
+        rows, riccati = self._system.rows, self._system.riccati
+        mismatch = self._values - slack
+        self._costs.add_gradient(riccati.rhs_nodes, -1)
+        rows.add_gradient(riccati.rhs, torch.addcmul(dual, self._metric.row_weights, mismatch, value=-1), -1)
+        step = riccati.solve()
+        return step, rows.add(mismatch, step).neg_()
+
+    def _shifted_rows(self) -> Tensor:
+        return torch.addcdiv(self._anchor.slack, self._anchor.dual, self._metric.row_weights, value=-1)
+
+    def start(self) -> Tensor:
+        """The state of the anchor."""
+        state = self._anchor.primal.new_zeros(self._length, self._anchor.primal.shape[1])
+        state[self._rows] = self._shifted_rows()
+        for paraboloid in self._paraboloids:
+            term = paraboloid.term
+            paraboloid.parts(state)[1].sub_(term.mass(self._costs.nodes) / self._metric.cost_weights[term.span])
+        return state
+
+    def error_at_anchor(self) -> Tensor:
+        """`self(self.start()).error`, without the work on the paraboloids, which all sit at their tips."""
+        system, metric = self._system, self._metric
+        system.riccati.rhs.zero_()
+        step, residual = self._affine_step(*self._project_rows(self._shifted_rows()))
+        error = metric.linear_error(residual, step)
+        moved = system.layout.nodes(step)
+        negative = self._costs.nodes[:, :1].clamp_max(0)
+        for term in system.cost_terms:
+            offset = term.argument(moved)
+            height = (term.mass(moved) + negative[term.span]).div_(metric.cost_weights[term.span])
+            error.clamp_min_(metric.cost_error(term.span, (offset * term.hessian(offset)).sum(1, keepdim=True), height))
+        return error
+
+    def __call__(self, state: Tensor) -> Evaluation:
+        system, metric = self._system, self._metric
+        rhs, rhs_nodes = system.riccati.rhs, system.riccati.rhs_nodes
+        torch.mul(state[self._primal], metric.signed_damping, out=rhs)
+        projections = []
+        for paraboloid in self._paraboloids:
+            term, (offset, height) = paraboloid.term, paraboloid.parts(state)
+            weight, curved = metric.cost_weights[term.span], term.hessian(offset)
+            stretch = paraboloid_stretch(height, (offset * curved).sum(1, keepdim=True).clamp_min_(0) / metric.height)
+            lift = stretch - 1
+            on_mass = (term.mass(self._costs.nodes) / weight).sub_(height).sub_(lift, alpha=2).mul_(metric.height)
+            term.scatter(rhs_nodes, on_mass, (4 / stretch - 2).mul_(weight), curved, 1.0)
+            projections.append((offset / stretch, lift))
+        step, row_residual = self._affine_step(*self._project_rows(state[self._rows]))
+
+        residual, weighted = torch.empty_like(state), torch.empty_like(state)
+        residual[self._rows] = row_residual
+        torch.mul(row_residual, metric.row_weights, out=weighted[self._rows])
+        primal_residual = torch.sub(state[self._primal], step, out=residual[self._primal])
+        torch.mul(primal_residual, metric.damping, out=weighted[self._primal])
+        error = metric.linear_error(row_residual, primal_residual)
+        moved = system.layout.nodes(step)
+        for paraboloid, (projected, lift) in zip(self._paraboloids, projections, strict=True):
+            term, weight = paraboloid.term, metric.cost_weights[paraboloid.term.span]
+            (offset, height), (weighted_offset, weighted_height) = map(paraboloid.parts, (residual, weighted))
+            curved = term.hessian(torch.sub(projected, term.argument(moved), out=offset))
+            torch.sub((term.mass(self._costs.nodes) + term.mass(moved)).div_(weight), lift, out=height)
+            torch.mul(curved, 2 * weight, out=weighted_offset)
+            torch.mul(height, weight * metric.height, out=weighted_height)
+            error.clamp_min_(metric.cost_error(term.span, (offset * curved).sum(1, keepdim=True), height))
+        return Evaluation(residual, weighted, error)
+
+    def point(self, state: Tensor, residual: Tensor) -> Point:
+        """The primal-dual point of a state whose residual is known. It obeys the dynamics and lies in the cones."""
+        primal = self._anchor.primal + (state[self._primal] - residual[self._primal])
+        return Point(primal, *self._project_rows(state[self._rows]))

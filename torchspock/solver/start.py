@@ -102,6 +102,12 @@ def cold_start(system: System, gauge: Gauge, inflation: float = 1.0) -> Point:
     return Point(primal, slack, _central_dual(system, slack, _E("GAP", 10) * inflation * cost))
 
 
+def first_order_start(system: System, gauge: Gauge) -> Point:
+    primal = _nominal_guess(system, gauge)
+    slack = system.rows.project(system.rows.values(primal))
+    return Point(primal, slack, torch.zeros_like(slack))
+
+
 def _blend_masses(system: System, primal: Tensor, blend: Tensor) -> None:
     """Move the risk variables of `primal` towards their start by `blend`, or as far as keeps every `m` positive."""
     form, layout = system.form, system.layout

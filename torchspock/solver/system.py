@@ -98,6 +98,13 @@ class System:
         expected = torch.cat([mass[1:], states if form.drift is None else states.add_(form.drift)], 1)
         return form.root - nodes[0, 1 : 1 + len(form.root)], expected.sub_(nodes[1:, : 1 + form.num_states])
 
+    def dynamics_error(self, primal: Tensor, sizes: Tensor) -> Tensor:
+        """The largest relative defect, `(batch,)`, where `z` has the `sizes`, `(width, batch)`."""
+        root, edges = self.defects(primal)
+        worst = edges.abs_().amax(0)
+        worst[1:] /= sizes[: self.form.num_states]
+        return torch.maximum(worst.amax(0), root.abs_().div_(sizes[: len(root)]).amax(0))
+
     def value(self, point: Point, costs: Costs) -> Tensor:
         """The Lagrangian, `(batch,)`: its error is of second order in that of the point."""
         value = costs.totals()[0]

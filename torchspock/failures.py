@@ -1,0 +1,78 @@
+"""What is said and done about samples that were not solved."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from torchspock.settings import Settings
+from torchspock.solution import Solution
+from torchspock.status import Status
+
+_MOST_LISTED = 8
+_ADVICE = {
+    Status.INFEASIBLE: "no inputs keep the constraints in every scenario. Widen them, or use SoftBox for state bounds",
+    Status.UNBOUNDED: "the cost falls without limit. Bound the inputs, or make R positive definite",
+    Status.MAX_ITERATIONS: "raise Settings.max_iterations (now {limit}) or Settings.tol (now {tol:g})",
+    Status.TIME_LIMIT: "raise Settings.time_limit (now {seconds} s) or Settings.tol (now {tol:g})",
+    Status.NUMERICAL_ERROR: "the numbers left the range of their dtype. Use float64, or less extreme data",
+}
+_POLICY = 'With Settings(on_failure="warn") or "ignore", such samples pass back zero gradient and the rest go on.'
+
+
+class SolveError(RuntimeError):
+    """A sample, or its gradient, was not solved. `solution` has the whole batch."""
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class SolveWarning(RuntimeWarning):
+    """What `on_failure="warn"` gives in place of a `SolveError`."""
+
+
+def _listed(items: Sequence[str]) -> str:
+    rest = f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
+    return ", ".join(items[:_MOST_LISTED]) + rest
+
+
+def _samples(chosen: np.ndarray) -> str:
+    if chosen.ndim == 0:
+        return "the problem"
+    names = [str(index[0] if len(index) == 1 else tuple(index)) for index in np.argwhere(chosen).tolist()]
+    return f"sample{'s' * (len(names) > 1)} {_listed(names)}"
+
+
+def _apply_policy(message: str, solution: Solution | None, settings: Settings) -> None:
+    if settings.on_failure == "raise":
+        raise SolveError(f"{message}\n{_POLICY}", solution)
+    warnings.warn(message, SolveWarning, stacklevel=5)
+
+
+def report_unsolved(solution: Solution, reasons: Mapping[str, Tensor], settings: Settings) -> None:
+    """Raise or warn, as the settings ask. `reasons` gives the samples, `(batch,)`, with each fault in their data."""
+    if settings.on_failure == "ignore" or solution.solved.all():
+        return
+    status, residual = solution.status.cpu().numpy(), solution.residual.double().cpu().numpy()
+    lines = [f"{np.count_nonzero(status != Status.SOLVED)} of {status.size} samples not solved."]
+    for kind, advice in _ADVICE.items():
+        if (chosen := np.asarray(status == kind)).any():
+            is_limit = kind in (Status.MAX_ITERATIONS, Status.TIME_LIMIT)
+            detail = f" (residual {_listed([f'{size:.1e}' for size in residual[chosen]])})" if is_limit else ""
+            advice = advice.format(limit=settings.iteration_limit, tol=settings.tolerance, seconds=settings.time_limit)
+            lines.append(f"{kind.name} for {_samples(chosen)}{detail}: {advice}.")
+    for reason, samples in reasons.items():
+        lines.append(f"INVALID_DATA for {_samples(samples.cpu().numpy().reshape(status.shape))}: {reason}.")
+    _apply_policy("\n".join(lines), solution, settings)
+
+
+def report_unsettled(is_unsettled: Tensor, solution: Solution | None, settings: Settings) -> None:
+    """The same for samples whose adjoint solve failed."""
+    if settings.on_failure != "ignore" and is_unsettled.any():
+        message = (
+            f"The gradient of {_samples(is_unsettled.cpu().numpy())} could not be computed accurately: the solution is "
+            "at or very near a kink. Set Settings.smoothing above 0, or make R positive definite."
+        )
+        _apply_policy(message, solution, settings)

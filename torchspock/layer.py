@@ -1,0 +1,68 @@
+"""The `nn.Module`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchspock.model.data import Data
+from torchspock.model.problem import Problem
+from torchspock.settings import Settings, checked_settings
+from torchspock.solution import Solution
+from torchspock.solving import solve
+
+
+class RAOCPLayer(nn.Module):
+    """A risk-averse controller as a layer. It keeps no state between calls.
+
+    The problem's `nn.Parameter`s are the layer's parameters, and copies of its other tensors are buffers. Their keys in
+    `state_dict` are those of `Problem.named_tensors`, such as "Q", "risk.level" and "constraints.0.lower".
+    """
+
+    def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
+        super().__init__()
+        if not isinstance(problem, Problem):
+            raise ValueError(f"problem must be a Problem, but is {problem!r:.80}")
+        self.settings = checked_settings(settings)
+        tensors = problem.named_tensors()
+        for name, tensor in tensors.items():
+            self._register(name, tensor)
+        # The module alone holds the tensors, so that `to`, `load_state_dict` and `functional_call` reach the solver.
+        self._template = problem.with_tensors(dict.fromkeys(tensors))  # type: ignore[arg-type]
+
+    def _register(self, name: str, tensor: Tensor) -> None:
+        *path, attribute = name.split(".")
+        owner: nn.Module = self
+        for part in path:
+            if part not in owner._modules:
+                owner.add_module(part, nn.Module())
+            owner = owner.get_submodule(part)
+        if isinstance(tensor, nn.Parameter):
+            owner.register_parameter(attribute, tensor)
+        elif tensor.grad_fn is not None:
+            raise ValueError(
+                f"{name} is computed from other tensors, and would go stale in a layer. Make it an nn.Parameter, detach "
+                f"it, or pass it to each call, as in layer(x0, {name.split('.')[0]}=...)"
+            )
+        else:
+            # A buffer of its own keeps `load_state_dict` from writing into the caller's tensor, or into a twin.
+            owner.register_buffer(attribute, tensor if tensor.requires_grad else tensor.clone())
+
+    @property
+    def problem(self) -> Problem:
+        """The problem with the layer's present tensors."""
+        tensors = {}
+        for name in self._template.named_tensors():
+            found: Any = self
+            for part in name.split("."):
+                found = getattr(found, part)
+            tensors[name] = found
+        return self._template.with_tensors(tensors)
+
+    @torch.compiler.disable
+    def forward(self, x0: Data, *, u0: Data = None, warm_start: Solution | None = None, **data: Any) -> Solution:
+        """Solve from `x0`, `(..., nx)`, as `solve` does. `data` replaces arguments of `Problem` for this call."""
+        return solve(self.problem.replace(**data), x0, u0=u0, warm_start=warm_start, settings=self.settings)
+
+    def extra_repr(self) -> str:
+        return f"{self._template!r}, directions={self.settings.directions!r}"

@@ -1,0 +1,103 @@
+"""The differentiable solve."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchspock.autograd.call import Call, Iterate, Notes, Results
+from torchspock.autograd.functions import Solve
+from torchspock.failures import report_unsettled, report_unsolved
+from torchspock.model.binding import Binding, bind
+from torchspock.model.data import Data, can_read_values
+from torchspock.model.problem import Problem
+from torchspock.model.tree import ScenarioTree
+from torchspock.settings import Settings, checked_settings
+from torchspock.solution import Solution
+
+
+def _solution(results: Results, tree: ScenarioTree, shape: tuple[int, ...]) -> Solution:
+    parts = Results(*(part.reshape((*shape, *part.shape[1:])) for part in results))
+    return Solution(parts.u[..., 0, :].clone(), *parts, tree)
+
+
+def _warm_iterate(warm_start: Solution | None, binding: Binding) -> tuple[Tensor | None, ...]:
+    """The iterate of `warm_start` with the call's batch, flattened."""
+    if warm_start is not None and not isinstance(warm_start, Solution):
+        raise ValueError(f"warm_start must be a Solution, but is {warm_start!r:.80}")
+    if warm_start is not None and warm_start.tree != binding.structure.tree:
+        mine, theirs = binding.structure.tree, warm_start.tree
+        if mine.num_nodes != theirs.num_nodes or not torch.equal(mine.parents, theirs.parents):
+            raise ValueError(f"warm_start must be a Solution on the same tree, {mine!r}, but is on {theirs!r}")
+    if warm_start is None or not warm_start._iterate:
+        return (None,) * len(Iterate._fields)
+    given, shape = tuple(warm_start.status.shape), binding.batch_shape
+    if len(given) > len(shape) or any(size not in (1, full) for size, full in zip(given[::-1], shape[::-1], strict=False)):
+        raise ValueError(f"warm_start must have a batch shape that broadcasts to {shape}, but has {given}")
+    return tuple(
+        part.to(binding.device).expand((*shape, *(own := part.shape[len(given) :]))).reshape(math.prod(shape), *own)
+        for part in warm_start._iterate
+    )
+
+
+def _empty_solution(binding: Binding) -> Solution:
+    structure, tree = binding.structure, binding.structure.tree
+    # The outputs keep a graph, so that a loss over no samples can be differentiated like any other.
+    zeros = sum(tensor.reshape(-1)[:0].to(binding.dtype) for tensor in binding.tensors.values())
+    assert isinstance(zeros, Tensor)
+    x, u = zeros.view(0, tree.num_nodes, structure.num_states), zeros.view(0, tree.num_nonleaf, structure.num_inputs)
+    counts, plain = zeros.long(), zeros.detach()
+    results = Results(zeros, x, u, plain.view(0, tree.num_nodes), counts, counts, counts, plain)
+    return _solution(results, tree, binding.batch_shape)
+
+
+@torch.compiler.disable
+def solve(
+    problem: Problem,
+    x0: Data,
+    *,
+    u0: Data = None,
+    warm_start: Solution | None = None,
+    settings: Settings | None = None,
+) -> Solution:
+    """Solve `problem` from each start in `x0`, `(..., nx)`. The result is differentiable in `x0` and every datum.
+
+    Args:
+        u0: Pins the first input, `(..., nu)`, so that `value` is the action value of `(x0, u0)`.
+        warm_start: An earlier solution on the same tree. It saves iterations, and does not change the result.
+
+    Raises:
+        ValueError: For a wrong shape or setting, or a bad value in data that the whole batch shares.
+        SolveError: If a sample is not solved and `settings.on_failure` is `"raise"`.
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, but is {problem!r:.80}")
+    chosen, binding, tree = checked_settings(settings), bind(problem, x0, u0), problem.tree
+    shape, warm = binding.batch_shape, _warm_iterate(warm_start, binding)
+    if 0 in shape:
+        return _empty_solution(binding)
+    is_eager, notes = can_read_values(), Notes()
+    detached: list[Solution] = []
+
+    def shape_of(batch: int) -> tuple[int, ...]:
+        return shape if batch == math.prod(shape) else (-1, *shape)  # `vmap` has joined the batch
+
+    def on_results(results: Results, notes: Notes) -> None:
+        detached.append(_solution(results, tree, shape_of(len(results.status))).detach())
+        report_unsolved(detached[0], notes.reasons, chosen)
+
+    def on_unsettled(is_unsettled: Tensor) -> None:
+        report_unsettled(is_unsettled.reshape(shape_of(len(is_unsettled))), detached[0], chosen)
+
+    names = replace(binding, tensors=dict.fromkeys(binding.tensors))  # type: ignore[arg-type]
+    warm_layout = None if warm_start is None else warm_start._layout
+    call = Call(names, chosen, notes, warm_layout, None if is_eager else on_results, on_unsettled)
+    outputs = Solve.apply(call, *warm, *binding.tensors.values())
+    results, iterate = Results(*outputs[: len(Results._fields)]), outputs[len(Results._fields) :]
+    iterate = tuple(part.reshape((*shape, *part.shape[1:])) for part in iterate)
+    solution = replace(_solution(results, tree, shape), _iterate=iterate, _layout=notes.layout)
+    if is_eager:
+        detached.append(replace(solution, _iterate=()).detach())
+        report_unsolved(solution, notes.reasons, chosen)
+    return solution
