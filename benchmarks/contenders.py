@@ -111,7 +111,9 @@ class Moreau(_ConicPeer):
             ),
         )
         self._accepted = (moreau.SolverStatus.Solved, moreau.SolverStatus.AlmostSolved)
-        self._A, c, rest = (torch.tensor(one, device=task.device) for one in (A.data, self.c, self.b[task.instance.nx :]))
+        self._A, c, rest = (
+            torch.tensor(one, device=task.device) for one in (A.data, self.c, self.b[task.instance.nx :])
+        )
         self._c, self._rest, self._warm = c.repeat(task.batch, 1), rest.expand(task.batch, -1), None
 
     def __call__(self, starts: np.ndarray) -> Answer:

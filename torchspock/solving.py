@@ -33,7 +33,9 @@ def _warm_iterate(warm_start: Solution | None, binding: Binding) -> tuple[Tensor
     if warm_start is None or not warm_start._iterate:
         return (None,) * len(Iterate._fields)
     given, shape = tuple(warm_start.status.shape), binding.batch_shape
-    if len(given) > len(shape) or any(size not in (1, full) for size, full in zip(given[::-1], shape[::-1], strict=False)):
+    if len(given) > len(shape) or any(
+        size not in (1, full) for size, full in zip(given[::-1], shape[::-1], strict=False)
+    ):
         raise ValueError(f"warm_start must have a batch shape that broadcasts to {shape}, but has {given}")
     return tuple(
         part.to(binding.device).expand((*shape, *(own := part.shape[len(given) :]))).reshape(math.prod(shape), *own)

@@ -115,7 +115,9 @@ class Call:
         nodes, status = system.layout.nodes(outcome.point.primal), outcome.status.clone()
         z, weights = nodes[:, 1:], nodes[:, 0].clamp_min(0)
         parts = [outcome.value, z[:, lowered.state_columns], z[: system.topology.num_nonleaf, lowered.input_columns]]
-        value, x, u = (part.movedim(-1, 0).to(dtype, copy=True, memory_format=torch.contiguous_format) for part in parts)
+        value, x, u = (
+            part.movedim(-1, 0).to(dtype, copy=True, memory_format=torch.contiguous_format) for part in parts
+        )
         is_finite = value.isfinite()
         if dtype != nodes.dtype:
             is_finite &= x.isfinite().flatten(1).all(1) & u.isfinite().flatten(1).all(1)

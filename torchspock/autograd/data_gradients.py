@@ -80,7 +80,9 @@ class DataGradients:
     def _costs(self, form: StandardForm) -> Iterator[Rule]:
         lifted = self._system.layout.nodes(self._lifted.primal)
         for cost, term in zip(form.costs, self._system.cost_terms, strict=True):
-            if not any(part is not None and part.requires_grad for part in (cost.hessian.table, cost.linear, cost.reference)):
+            if not any(
+                part is not None and part.requires_grad for part in (cost.hessian.table, cost.linear, cost.reference)
+            ):
                 continue
             argument, moved = term.argument(self._nodes), term.mass(self._nodes) * term.argument(self._moves)
             deviation, mass = term.deviation(argument), term.mass(lifted)

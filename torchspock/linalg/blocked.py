@@ -42,7 +42,12 @@ class _SharedTransition(Transition):
     def __init__(self, matrices: Tensor, states: Tensor, rhs: Tensor, edges: Tensor, accumulate: bool) -> None:
         self._matrix = matrices[0, 0]
         self._transposed = self._matrix.T
-        self._states, self._rhs, self._edges, self._keep = _blocks(states), _blocks(rhs), _blocks(edges), int(accumulate)
+        self._states, self._rhs, self._edges, self._keep = (
+            _blocks(states),
+            _blocks(rhs),
+            _blocks(edges),
+            int(accumulate),
+        )
         self._stacked = self._transposed.expand(self._states.shape[0], -1, -1)
 
     def pull_matrix(self, cost_to_go: Tensor, out: Tensor, accumulate: bool) -> None:

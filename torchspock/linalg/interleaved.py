@@ -59,7 +59,9 @@ class _Transition(Transition):
         if self._shared is not None:
             self._edges.baddbmm_(self._shared.mT, self._states, beta=self._keep)
         else:
-            add_product(self._edges if self._keep else self._edges.zero_(), self._matrices.transpose(1, 2), self._states)
+            add_product(
+                self._edges if self._keep else self._edges.zero_(), self._matrices.transpose(1, 2), self._states
+            )
 
     def push(self) -> None:
         if self._shared is not None:

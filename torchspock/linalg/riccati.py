@@ -87,7 +87,10 @@ class Riccati:
         table[:, 0, 0] = 1
         transition = NodeOperator(NodeMatrix(table, form.transition.index))
         widths = [len(siblings.parents) for siblings in topology.siblings if not siblings.is_chain]
-        matrices, vectors = kernels.empty(max(widths, default=0), size, size), kernels.empty(max(widths, default=0), size)
+        matrices, vectors = (
+            kernels.empty(max(widths, default=0), size, size),
+            kernels.empty(max(widths, default=0), size),
+        )
         edges, prepared, previous = [], None, None
         for stage, siblings in enumerate(topology.siblings):
             parents, children = topology.stages[stage : stage + 2]
@@ -149,7 +152,9 @@ class Riccati:
                 branching.forward()
             edges.transition.push()
             if drift is not None:
-                solution[edges.children, : self._state_size] += drift[edges.children.start - 1 : edges.children.stop - 1]
+                solution[edges.children, : self._state_size] += drift[
+                    edges.children.start - 1 : edges.children.stop - 1
+                ]
         self._stages[-1].elimination.forward()
         if solution is not self.rhs_nodes:
             self.rhs_nodes.copy_(solution)

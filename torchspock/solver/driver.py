@@ -78,7 +78,9 @@ class _Search:
         if len(samples) == len(is_open):
             self._last_group = _Group(samples, self._system, self._gauge, is_whole=True)
         elif self._last_group is None or not torch.equal(samples, self._last_group.samples):
-            self._last_group = _Group(samples, self._system.select(samples), select_samples(self._gauge, samples), False)
+            self._last_group = _Group(
+                samples, self._system.select(samples), select_samples(self._gauge, samples), False
+            )
         method(self._last_group)
         return True
 
@@ -206,7 +208,9 @@ def solve_batch(
     if settings.directions == "newton":
         if earlier is not None:
             point, is_usable = earlier
-            has_same_root = (system.layout.nodes(point.primal)[0, 1 : 1 + len(system.form.root)] == system.form.root).all(0)
+            has_same_root = (
+                system.layout.nodes(point.primal)[0, 1 : 1 + len(system.form.root)] == system.form.root
+            ).all(0)
             search.attempt(lambda group: search.judge(group, group.of(point)), is_usable & has_same_root)
             search.attempt(lambda group: search.warm_newton(group, point), is_usable)
         search.attempt(search.cold_newton)

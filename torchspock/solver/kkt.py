@@ -11,6 +11,7 @@ from torchspock.solver.scaling import Scales
 from torchspock.solver.system import Point, System
 
 import os
+
 _E = lambda k, d: float(os.environ.get(k, d))
 
 

@@ -93,12 +93,14 @@ class _Iteration:
         state, sizes = self.kkt.pairs.state, self.scales.rows
         relevance = (self.kkt.nodes[:, :1] / self.system.nominal).clamp_max_(1)
         inputs = self.system.riccati.rhs_nodes[:, self._input_columns]
-        moved = (inputs * relevance).abs_().amax(0).div_(self.scales.variables[self._input_columns]).amax(0)
+        moved = (inputs * relevance).abs_().amax(0).div_(self.scales.variables[self.system.form.num_states :]).amax(0)
         if self.barrier is not None:
             off_path = (self.gap / (self.degree * self.barrier) - 1).abs_() if self.gap.any() else 0 * moved
             return moved.add_(1 - self.length).add_(off_path)
         # Near a degenerate solution the distance shrinks only as the root of the gap does.
-        contraction = (self.gap / self._previous_gap).nan_to_num_(0).sqrt_().clamp_min_(moved).clamp_min_(1 - self.length)
+        contraction = (
+            (self.gap / self._previous_gap).nan_to_num_(0).sqrt_().clamp_min_(moved).clamp_min_(1 - self.length)
+        )
         error = torch.maximum(_E("EM", 0.1) * moved * contraction.clamp_max_(1), self.gap / self.cost_size)
         if len(sizes):
             error.clamp_min_((state.values - state.slack).abs_().div_(sizes).amax(0))
@@ -157,7 +159,13 @@ def newton_steps(
         flags = torch.stack([is_close, is_running & is_over, is_blocked]).any(1)
         any_close, any_over, any_blocked = flags.tolist()  # the host waits for the device here
         if DEBUG:
-            print(steps, len(samples), int(is_running.sum()), "len %.3f gap %.1e cost %.3e err %.1e" % (iteration.length[0], relative_gap[0], iteration.cost_size[0], iteration.error()[0]))
+            print(
+                steps,
+                len(samples),
+                int(is_running.sum()),
+                "len %.3f gap %.1e cost %.3e err %.1e"
+                % (iteration.length[0], relative_gap[0], iteration.cost_size[0], iteration.error()[0]),
+            )
         is_late = deadline.has_passed()
         should_certify = any_blocked and steps >= 4 and steps % 2 == 0
         if not (any_close or any_over or is_late or should_certify):
@@ -176,13 +184,20 @@ def newton_steps(
             continue
         where = samples[ended]
         put_samples(run.point, where, iteration.sharpened(ended))
-        run.steps[where], run.has_converged[where], run.is_infeasible[where] = steps, has_converged[ended], margin[ended] > 0
+        run.steps[where], run.has_converged[where], run.is_infeasible[where] = (
+            steps,
+            has_converged[ended],
+            margin[ended] > 0,
+        )
         is_running = is_running & ~has_ended
         running = is_running.nonzero()[:, 0]
         if len(running) == 0:
             break
         dropped = len(samples) - len(running)
-        if dropped >= _E("DROP", 0.4) * len(samples) and dropped * (len(start.primal) + len(start.slack)) > _WORTH_DROPPING:
+        if (
+            dropped >= _E("DROP", 0.4) * len(samples)
+            and dropped * (len(start.primal) + len(start.slack)) > _WORTH_DROPPING
+        ):
             iteration = iteration.select(running)
             samples, allowance, is_running = samples[running], allowance[running], is_running[running]
     return run

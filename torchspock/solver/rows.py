@@ -100,7 +100,9 @@ class ConstraintBlock(Block):
 
     def sizes(self, nodes: Tensor, variables: list[Tensor], scales: Tensor) -> Tensor:
         matrix, offset = self._magnitudes
-        sizes = self._same_within_cones(matrix(scales.expand(self.count if len(matrix.table) > 1 else 1, -1, -1)) + offset)
+        sizes = self._same_within_cones(
+            matrix(scales.expand(self.count if len(matrix.table) > 1 else 1, -1, -1)) + offset
+        )
         return sizes if self.is_diagonal else sizes.masked_fill(sizes == 0, 1)
 
     def at_owners(self, per_node: Tensor) -> Tensor:
