@@ -72,16 +72,26 @@ class Adjoint:
 
     def costates(self) -> Tensor:
         """The solution's own multipliers of the dynamics."""
-        riccati = self._system.riccati
-        self._system.rows.add_gradient(riccati.rhs.zero_(), self._point.dual, 1)
+        system, riccati = self._system, self._system.riccati
+        system.rows.add_gradient(riccati.rhs.zero_(), self._point.dual, 1)
         self.costs.add_gradient(riccati.rhs_nodes, 1)
-        return riccati.costates()
+        # The sweep would answer a branch of no weight with other inputs, and so with another cost.
+        cost_to_go = system.topology.accumulate(riccati.rhs_nodes[:, 0], system.form.conditional)
+        costates = riccati.costates()
+        costates[:, 0] = cost_to_go
+        return costates
 
-    def solve(self, upstream: Tensor) -> tuple[Variables, Tensor]:
+    def _load_residual(self, upstream: Tensor, primal: Tensor, dual: Tensor) -> None:
+        system, riccati = self._system, self._system.riccati
+        system.rows.add_gradient(riccati.rhs.copy_(upstream), dual, 1)
+        self.costs.add_hessian_product(riccati.rhs_nodes, self._kkt.mass(), system.layout.nodes(primal), 1)
+        self._kkt.add_damping(riccati.rhs, primal)
+
+    def solve(self, upstream: Tensor, root_only: bool) -> tuple[Variables, Tensor]:
         """The adjoint for a gradient `upstream` in the `Layout`, and the samples for which it has settled.
 
         Refinement removes rounding and the cap on the rows' weights. The primal damping stays: where a solution is not
-        unique, it picks one derivative.
+        unique, it picks one derivative. With `root_only`, only the root's costates are right, which saves a sweep.
         """
         system, pairs = self._system, self._kkt.pairs
         rows, riccati = system.rows, system.riccati
@@ -89,23 +99,24 @@ class Adjoint:
         primal = riccati.solve().clone()
         moved = rows.add(torch.zeros_like(self._point.dual), primal)
         dual = pairs.weigh(moved).neg_()
-        mass = self._kkt.mass()
-        gauges = self._gauges(mass)
-        # What the rows' values may move by without any force, given the cap: `moved + dual / W` at the last solve.
+        gauges = self._gauges(self._kkt.mass())
+        # The cap lets a row yield to the last change of its dual. Each round takes that back.
         given = dual
         for _ in range(_MAX_REFINEMENTS):
             released = pairs.weigh(pairs.compliance().mul_(given))
-            rows.add_gradient(riccati.rhs.copy_(upstream), dual + released, 1)
-            self.costs.add_hessian_product(riccati.rhs_nodes, mass, system.layout.nodes(primal), 1)
-            self._kkt.add_damping(riccati.rhs, primal)
+            self._load_residual(upstream, primal, dual + released)
             costates = riccati.costates()
             correction = riccati.finish()
             given = pairs.weigh(rows.add(moved.zero_(), correction)).add_(released)
             primal -= correction
             dual = dual + given
             change = self._size(gauges, correction, given) / self._size(gauges, primal, dual)
+            if _E("DEBUG", 0): print("refine", change.max(), self._size(gauges, correction, 0*given).max(), self._size(gauges, primal, 0*dual).max(),self._size(gauges, primal, dual).max())
             if not (change > _SETTLED[primal.dtype]).any():  # the host waits for the device here
                 break
+        if not root_only:
+            self._load_residual(upstream, primal, dual)
+            costates = riccati.costates()
         is_settled = ~(change > _ACCEPTED[primal.dtype]) & (costates.sum((0, 1)) + primal.sum(0)).isfinite()
         return Variables(primal, dual, costates), is_settled
 
@@ -113,7 +124,12 @@ class Adjoint:
         """Weights that give the parts of an adjoint one unit, in which they reach the data."""
         scales = self._scales
         nodes = torch.nn.functional.pad(mass / scales.variables, (0, 0, 1, 0), value=1.0)
-        return nodes, scales.rows / scales.cost
+        rows, relevance = self._system.rows, (mass / self._system.nominal).clamp_max_(1)
+        duals = scales.rows / scales.cost
+        for blocks in rows.risks:
+            for block in blocks:
+                block.view(duals).mul_(block.at_owners(relevance))
+        return nodes, duals
 
     def _size(self, gauges: tuple[Tensor, Tensor], primal: Tensor, dual: Tensor) -> Tensor:
         size = (self._system.layout.nodes(primal) * gauges[0]).abs_().amax((0, 1))

@@ -19,6 +19,7 @@ from torchspock.solver.budget import Deadline
 from torchspock.solver.driver import Outcome, solve_batch
 from torchspock.solver.scaling import Gauge
 from torchspock.solver.system import Point, System
+from torchspock.standard_form import StandardForm
 from torchspock.status import Status
 
 _LARGEST_RESIDUAL = 1e4
@@ -146,7 +147,7 @@ class Call:
             form = None if names == ["x0"] else lower(self._bound(leaves), self.settings.compute_dtype).form
         with torch.inference_mode():
             prepared = prepared or self._prepare(tensors)
-            gradients = self._differentiate(prepared, iterate, upstream, form is not None and needs_costates(form))
+            gradients = self._differentiate(prepared, iterate, upstream, form)
             pairs = [] if form is None else gradients.of(form)
         if form is None:
             on_start = gradients.root()[prepared.lowered.state_columns].T
@@ -157,7 +158,7 @@ class Call:
         return list(torch.autograd.grad(outputs, inputs, seeds, allow_unused=True, materialize_grads=True))
 
     def _differentiate(
-        self, prepared: _Prepared, iterate: Iterate, upstream: Sequence[Tensor | None], with_costates: bool
+        self, prepared: _Prepared, iterate: Iterate, upstream: Sequence[Tensor | None], form: StandardForm | None
     ) -> DataGradients:
         system, lowered, settings = prepared.system, prepared.lowered, self.settings
         point, is_settled = iterate.point(settings.compute_dtype), iterate.is_solved
@@ -165,6 +166,7 @@ class Call:
             point, is_settled = smoothed(system, prepared.gauge, point, settings.smoothing, settings.tolerance)
         equations = Adjoint(system, prepared.gauge, point, is_central=is_smoothed)
         on_value, on_x, on_u = (None if part is None else part.movedim(0, -1).to(point.primal) for part in upstream)
+        with_costates = form is not None and needs_costates(form)
         costates = equations.costates() if with_costates or on_value is not None else None
         solution = Variables(point.primal, point.dual, costates)
         gradient = torch.zeros_like(point.primal)
@@ -176,7 +178,7 @@ class Call:
                 z[:, lowered.state_columns] = on_x
             if on_u is not None:
                 z[: len(on_u), lowered.input_columns] = on_u
-            adjoint, is_refined = equations.solve(gradient.masked_fill_(~iterate.is_solved, 0))
+            adjoint, is_refined = equations.solve(gradient.masked_fill_(~iterate.is_solved, 0), root_only=form is None)
             # A gradient that arrives as NaN is the caller's, and passes through as it does in any layer.
             is_settled = is_settled & (is_refined | ~gradient.sum(0).isfinite())
         if costates is not None:

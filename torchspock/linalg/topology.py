@@ -77,3 +77,11 @@ class Topology:
         """`weights`, `(num_nodes, batch)`, scaled to sum to 1 over each stage."""
         totals = weights.new_zeros(self.horizon + 1, weights.shape[1]).index_add_(0, self._node_stages, weights)
         return weights / totals.index_select(0, self._node_stages)
+
+    def accumulate(self, values: Tensor, conditional: Tensor) -> Tensor:
+        """Each node's entry of `values`, `(num_nodes, batch)`, plus the expected sum over the nodes below it."""
+        totals = values.clone()
+        for stage in range(self.horizon - 1, -1, -1):
+            children, siblings = self.stages[stage + 1], self.siblings[stage]
+            siblings.add_to(totals[self.stages[stage]], siblings.group(totals[children] * conditional[children]))
+        return totals

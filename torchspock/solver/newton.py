@@ -49,6 +49,8 @@ class _Iteration:
         self.degree = degree(system)
         self._descent = torch.empty_like(point.primal)
         self._descent_nodes = system.layout.nodes(self._descent)
+        self.is_centring = torch.zeros_like(gauge.cost, dtype=torch.bool)
+        self._misalignment = torch.zeros_like(gauge.cost)
         self._input_columns = slice(1 + system.form.num_states, None)
 
     def evaluate(self, rescale: bool) -> None:
@@ -76,6 +78,8 @@ class _Iteration:
         weight = self.gap / self.degree
         centring = (1 - reach).pow_(_E("SP", 3)).clamp_min_(0.1 if self.strategy.is_cautious else _E("SMIN", 1e-3))
         target, damping = centring * weight, reach
+        if self.system.rows.curved:
+            target, damping = torch.where(self.is_centring, weight, target), damping * ~self.is_centring
         if self.barrier is not None:
             damping = torch.where(target > self.barrier, reach, 0)
             target = torch.maximum(target, self.barrier)
@@ -108,6 +112,24 @@ class _Iteration:
             part, sizes = inequalities.state, sizes[self.system.rows.inequalities]
             undecided = torch.minimum(part.slack / sizes, (part.dual * sizes).div_(part.shares).div_(self.cost_size))
             error.clamp_min_(_E("EU", 2) * undecided.amax(0))
+        return error.clamp_min_(2 * self._align_cones()) if self.system.rows.curved else error
+
+    def _align_cones(self) -> Tensor:
+        """How far the curved pairs are from complementary, `(batch,)`, and whether the next step should only centre.
+
+        Off the central path a pair's rays differ by the root of the gap. On it they differ by the gap itself.
+        """
+        state, error = self.kkt.pairs.state, torch.zeros_like(self.gap)
+        stage_cost = self.cost_size / self.system.topology.horizon
+        for block, cone in self.system.rows.curved:
+            size, dual = block.cones(self.scales.rows)[:, :1], block.cones(state.dual)
+            dual_size = dual.abs().amax(1, keepdim=True) + block.cones(state.shares)[:, :1] * stage_cost / size
+            slack = block.cones(state.slack) / size
+            error.clamp_min_((slack - cone.project(slack - dual / dual_size)).abs_().amax((0, 1)))
+        tolerance = self.strategy.tolerance
+        is_helping = ~self.is_centring | (error < 0.5 * self._misalignment)
+        is_small = self.gap <= max(_E("CG", 0.03) * tolerance, torch.finfo(error.dtype).eps ** 0.7) * self.cost_size
+        self.is_centring, self._misalignment = is_helping & is_small & (2 * error > tolerance), error
         return error
 
     def sharpened(self, samples: Tensor) -> Point:
@@ -135,6 +157,7 @@ class _Iteration:
         kept.evaluate(rescale=False)
         kept.scales = select_samples(self.scales, samples)
         kept.kkt.rescale(kept.scales)
+        kept.is_centring, kept._misalignment = self.is_centring[samples], self._misalignment[samples]
         return kept
 
 
@@ -164,7 +187,7 @@ def newton_steps(
                 len(samples),
                 int(is_running.sum()),
                 "len %.3f gap %.1e cost %.3e err %.1e"
-                % (iteration.length[0], relative_gap[0], iteration.cost_size[0], iteration.error()[0]),
+                % (iteration.length[0], relative_gap[0], iteration.cost_size[0], 0),
             )
         is_late = deadline.has_passed()
         should_certify = any_blocked and steps >= 4 and steps % 2 == 0
