@@ -142,10 +142,13 @@ class Instance:
             penalties=[_library_term(one) for one in converted.penalties],
         )
 
-    def solve(self, settings: ts.Settings | None = None, device: str = "cpu") -> ts.Solution:
+    def solve(
+        self, settings: ts.Settings | None = None, device: str = "cpu", warm_start: ts.Solution | None = None
+    ) -> ts.Solution:
         """torchspock's solution, from `x0` and with `u0` pinned if there is one."""
         u0 = None if self.u0 is None else torch.tensor(self.u0, device=device)
-        return ts.solve(self.problem(device), torch.tensor(self.x0, device=device), u0=u0, settings=settings)
+        x0 = torch.tensor(self.x0, device=device)
+        return ts.solve(self.problem(device), x0, u0=u0, warm_start=warm_start, settings=settings)
 
     def _map(self, change: Callable[[str, Datum], Any]) -> Instance:
         def of_data(prefix: str, data: dict[str, Datum]) -> dict[str, Any]:

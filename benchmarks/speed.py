@@ -1,0 +1,112 @@
+"""Times torchspock beside Moreau and Clarabel on the standard workloads, against the project's targets."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from benchmarks import families
+from benchmarks.contenders import CONTENDERS, PEER_TOLERANCE, Answer, Contender, Task
+from benchmarks.episodes import closed_loop
+from benchmarks.instance import Instance
+from benchmarks.report import Report, Row, command_line, plot_bars, positive, progress
+from benchmarks.timing import race
+from benchmarks.verification import OK, gradient_gap, verify
+
+
+@dataclass(frozen=True)
+class Workload:
+    """`target` is the time of the first of `peers` over ours. Without a `batch`, the instance's start is solved."""
+
+    build: Callable[[], Instance]
+    batch: int | None
+    target: float
+    peers: tuple[str, ...] = ("Moreau", "Clarabel")
+    is_closed_loop: bool = False
+
+
+WORKLOADS = {
+    "drone": Workload(families.drone, 256, 10),
+    "cartpole": Workload(families.cartpole, 256, 10),
+    "server": Workload(partial(families.server, 6, 5), 64, 10),
+    "storage": Workload(families.storage, 64, 10),
+    "random": Workload(partial(families.random, 10, 3, 2, 8), 16, 30),
+    "single": Workload(families.drone, 1, 0.5),
+    "closed_loop": Workload(families.drone, 1, 1, is_closed_loop=True),
+    "large_server": Workload(partial(families.server, 8, 20), None, 5, ("Clarabel", "Moreau")),
+    "large_random": Workload(partial(families.random, 30, 4, 2, 10), None, 150, ("Clarabel",)),
+}
+
+
+def replay(solver: Contender, calls: np.ndarray) -> Answer:
+    """Solves each batch of starts in turn, and joins the answers."""
+    answers = [solver(starts) for starts in calls]
+    if len(answers) == 1:
+        return answers[0]
+    fields = zip(*(vars(answer).values() for answer in answers), strict=True)
+    return Answer(*(None if parts[0] is None else np.concatenate(parts) for parts in fields))
+
+
+def measure(workload: Workload, arguments: argparse.Namespace, report: Report) -> Row:
+    instance, backward, peer = workload.build(), workload.batch is not None, workload.peers[0]
+    batch = min(workload.batch or 1, arguments.max_batch)
+    if workload.is_closed_loop:
+        calls = closed_loop(instance, arguments.steps, batch)
+    else:
+        calls = (instance.starts(batch) if backward else instance.x0[None])[None]
+    task = partial(Task, instance, batch, backward, device=arguments.device)
+    solvers = {name: CONTENDERS[name](task(warm=workload.is_closed_loop)) for name in ("newton", *workload.peers)}
+    if workload.is_closed_loop:  # A warm start can slow an interior-point method, so the peer gets the better of both.
+        solvers[f"{peer}, cold"] = CONTENDERS[peer](task())
+    runs = {name: partial(replay, solver, calls) for name, solver in solvers.items()}
+    answers, seconds = race(runs, arguments.repeats, arguments.budget)
+
+    label = f"{instance.name} × {batch}" + (", warm in closed loop" if workload.is_closed_loop else "")
+    faults = verify(instance, calls.reshape(-1, instance.nx), answers)
+    wrong = [f"{name}: {fault}" for name, fault in faults.items() if fault != OK]
+    rivals = [name for name in solvers if name.startswith(peer) and faults[name] == OK]
+    report.require(faults["newton"] == OK and bool(rivals), f"{label}: {'; '.join(wrong)}")
+    seconds[peer] = min((seconds[name] for name in rivals), default=np.nan)
+    ratio = seconds[peer] / seconds["newton"] if faults["newton"] == OK else np.nan
+    return {
+        "workload": label,
+        "timed": "forward and backward" if backward else "forward",
+        "torchspock, ms": 1e3 * seconds["newton"] / len(calls),
+        **{f"{name}, ms": 1e3 * seconds[name] / len(calls) for name in workload.peers},
+        "peer": peer,
+        "ratio": ratio,
+        "target": workload.target,
+        "met": "yes" if ratio >= workload.target else "no",
+        "gradient gap": gradient_gap(answers["newton"], answers[peer]),
+        "check": "; ".join(wrong) or OK,
+    }
+
+
+def main() -> None:
+    parser = command_line(__doc__, timing=True)
+    parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS), help="the workloads to run")
+    parser.add_argument("--steps", type=positive, default=30, help="the length of the closed loop")
+    parser.add_argument("--max-batch", type=positive, default=256, help="a cap on the batches, for a quick look")
+    parser.set_defaults(budget=8.0)
+    arguments = parser.parse_args()
+    report = Report("speed", arguments)
+    report.text(
+        f"Medians of up to {arguments.repeats} calls, taken in turns, for up to {arguments.budget:g} s a solver; a "
+        "first call counts only if it alone takes longer. Set-up is not timed. torchspock has its default settings, "
+        f"and the peers a tolerance of {PEER_TOLERANCE:g}. Clarabel is timed forward only. The ratio is the peer's "
+        f"time over ours. The closed loop has {arguments.steps} steps, the same states for all, and times per step; "
+        "Moreau gets the faster of its warm and cold runs. The gradient gap is the relative distance between our "
+        "gradient and the peer's, and holds the errors of both."
+    )
+    rows = [measure(WORKLOADS[name], arguments, report) for name in progress(arguments.only, "workloads")]
+    report.table("Time per call", rows)
+    (axes,) = report.axes()
+    plot_bars(axes, rows, "workload", ["ratio", "target"], "the peer's time over ours")
+    axes.set_xscale("log")
+    report.finish()
+
+
+if __name__ == "__main__":
+    main()
