@@ -41,21 +41,34 @@ def smoothed(system: System, gauge: Gauge, point: Point, smoothing: float, toler
     return run.point, run.has_converged
 
 
-def _with_centred_cones(system: System, point: Point, scales: Scales) -> Point:
-    """Each curved pair moved to its central path, close to the boundary: only there is `W` the true derivative."""
-    if not system.rows.curved:
-        return point
-    slack, dual = point.slack.clone(), point.dual.clone()
+def _sharpened(system: System, point: Point, scales: Scales) -> Point:
+    """The pairs whose weights are the derivative at the solution, rather than at the point where the steps stopped.
+
+    An inequality's unit-free weight is squared, which parts the rows that are barely active from those barely not. A
+    curved pair moves to its central path, close to the boundary: only there is `W` the cone's true curvature.
+    """
+    rows, slack, dual = system.rows, point.slack.clone(), point.dual.clone()
+    relevance = (system.layout.nodes(point.primal)[:, :1] / system.nominal).clamp_min_(1e-12)
+    shares = rows.join([block.share * block.at_owners(relevance) for block in rows.blocks])
+    dual_sizes = (shares * (scales.cost / system.topology.horizon)).div_(scales.rows)
+    span = rows.inequalities
+    weight = (dual[span] * scales.rows[span]).div_(slack[span]).div_(dual_sizes[span]).nan_to_num_(1).clamp_(1e-6, 1e6)
+    slack[span] /= weight.clamp_min(1)
+    dual[span] *= weight.clamp_max_(1)
     closeness = _E("CL", 1e-11) if slack.dtype == torch.float64 else 1e-5
     for block, cone in system.rows.curved:
         size = block.cones(scales.rows)[:, :1]
-        share = block.cones(system.rows.shares)[:, :1]
-        dual_size = block.cones(dual).abs().amax(1, keepdim=True) + 1e-3 * share * scales.cost / size
+        dual_size = block.cones(dual).abs().amax(1, keepdim=True) + block.cones(dual_sizes)[:, :1]
         difference = block.cones(slack) / size - block.cones(dual) / dual_size
         unit_slack, unit_dual = cone.split(difference, torch.full_like(size, closeness))
         torch.mul(unit_slack, size, out=block.cones(slack))
         torch.mul(unit_dual, dual_size, out=block.cones(dual))
     return Point(point.primal, slack, dual)
+
+
+def _largest(values: Tensor, gauge: Tensor) -> Tensor:
+    weighted = (values * gauge).abs_().flatten(0, -2)
+    return weighted.amax(0) if len(weighted) else weighted.sum(0)
 
 
 class Adjoint:
@@ -65,7 +78,7 @@ class Adjoint:
         self._system, self._point = system, point
         self.costs: Costs = system.costs(point.primal)
         self._scales = gauge.measure(system, point.primal, self.costs.totals()[1])
-        linearised = point if is_central else _with_centred_cones(system, point, self._scales)
+        linearised = point if is_central else _sharpened(system, point, self._scales)
         self._kkt = KKT(system, linearised, Regularisation.suited_to(point.primal.dtype))
         self._kkt.rescale(self._scales)
         self._kkt.factor(self.costs)
@@ -94,14 +107,14 @@ class Adjoint:
         unique, it picks one derivative. With `root_only`, only the root's costates are right, which saves a sweep.
         """
         system, pairs = self._system, self._kkt.pairs
-        rows, riccati = system.rows, system.riccati
+        rows, riccati, layout = system.rows, system.riccati, system.layout
         torch.neg(upstream, out=riccati.rhs)
         primal = riccati.solve().clone()
         moved = rows.add(torch.zeros_like(self._point.dual), primal)
         dual = pairs.weigh(moved).neg_()
         gauges = self._gauges(self._kkt.mass())
         # The cap lets a row yield to the last change of its dual. Each round takes that back.
-        given = dual
+        given, dual_change = dual, torch.ones_like(self._scales.cost)
         for _ in range(_MAX_REFINEMENTS):
             released = pairs.weigh(pairs.compliance().mul_(given))
             self._load_residual(upstream, primal, dual + released)
@@ -110,9 +123,13 @@ class Adjoint:
             given = pairs.weigh(rows.add(moved.zero_(), correction)).add_(released)
             primal -= correction
             dual = dual + given
-            change = self._size(gauges, correction, given) / self._size(gauges, primal, dual)
-            if _E("DEBUG", 0): print("refine", change.max(), self._size(gauges, correction, 0*given).max(), self._size(gauges, primal, 0*dual).max(),self._size(gauges, primal, dual).max())
-            if not (change > _SETTLED[primal.dtype]).any():  # the host waits for the device here
+            size = torch.maximum(_largest(layout.nodes(primal), gauges[0]), _largest(dual, gauges[1]))
+            change = _largest(layout.nodes(correction), gauges[0]).div_(size)
+            dual_change, earlier = _largest(given, gauges[1]).div_(size), dual_change
+            # The duals of dependent rows drift for ever, and move nothing.
+            is_moving = torch.maximum(change, dual_change * (dual_change < 0.5 * earlier)) > _SETTLED[primal.dtype]
+            if _E("DEBUG", 0): print("refine", change.max(), dual_change.max())
+            if not is_moving.any():  # the host waits for the device here
                 break
         if not root_only:
             self._load_residual(upstream, primal, dual)
@@ -130,7 +147,3 @@ class Adjoint:
             for block in blocks:
                 block.view(duals).mul_(block.at_owners(relevance))
         return nodes, duals
-
-    def _size(self, gauges: tuple[Tensor, Tensor], primal: Tensor, dual: Tensor) -> Tensor:
-        size = (self._system.layout.nodes(primal) * gauges[0]).abs_().amax((0, 1))
-        return size.clamp_min_((dual * gauges[1]).abs_().amax(0)) if len(dual) else size

@@ -96,10 +96,6 @@ class _Inequalities(_Part):
         state.slack.mul_(torch.addcmul(1 - length, self._centring, length, out=self._centring))
         state.dual.mul_(torch.addcmul(self._one, state.shifted, length, value=-1, out=state.shifted))
 
-    def trend(self, samples: Tensor) -> Tensor:
-        """The factor by which the last step changed `slack / dual`."""
-        return self._centring.index_select(1, samples) / self.state.shifted.index_select(1, samples)
-
 
 class _Equalities(_Part):
     """The slack is zero and the dual is free. Here `floor` is the inverse weight itself."""

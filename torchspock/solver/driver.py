@@ -25,7 +25,7 @@ from torchspock.solver.system import Point, System
 from torchspock.standard_form import select_samples
 from torchspock.status import Status
 
-_WARM_STEPS, _COLD_STEPS, _CAUTIOUS_STEPS, _DIAGNOSIS_STEPS = 30, 80, 150, 50
+_WARM_STEPS, _COLD_STEPS, _CAUTIOUS_STEPS, _FURTHER_STEPS, _DIAGNOSIS_STEPS = 30, 80, 150, 8, 50
 # First-order steps run in epochs. The metric is fitted anew after each, and finished samples leave.
 _FIRST_EPOCH, _EPOCH_GROWTH, _LONGEST_EPOCH = int(_E("E0", 20)), _E("EG", 1.5), int(_E("EL", 1000))
 _CALLS_BEFORE_DIAGNOSIS = 1000
@@ -53,7 +53,7 @@ class _Group:
     is_whole: bool
 
     def of(self, point: Point) -> Point:
-        return point if self.is_whole else Point(*(part.index_select(1, self.samples) for part in vars(point).values()))
+        return point if self.is_whole else point.select(self.samples)
 
 
 class _Search:
@@ -128,6 +128,17 @@ class _Search:
 
     def cold_newton(self, group: _Group) -> None:
         self._newton(group, cold_start(group.system, group.gauge), Strategy(self._tolerance, _COLD_STEPS))
+
+    def further_newton(self, group: _Group) -> None:
+        """Go on where the steps' own estimate of the error was too kind."""
+        start = self.outcome.point.select(group.samples)
+        self._newton(group, start, Strategy(0.03 * self._tolerance, _FURTHER_STEPS))
+
+    def newton(self, method: Callable[[_Group], None], chosen: Tensor | None = None) -> bool:
+        if has_run := self.attempt(method, chosen):
+            is_near = self.outcome.residual < self._tolerance**0.5
+            self.attempt(self.further_newton, is_near if chosen is None else is_near & chosen)
+        return has_run
 
     def cautious_newton(self, group: _Group) -> None:
         start = cold_start(group.system, group.gauge, inflation=1e4)
@@ -212,9 +223,9 @@ def solve_batch(
                 system.layout.nodes(point.primal)[0, 1 : 1 + len(system.form.root)] == system.form.root
             ).all(0)
             search.attempt(lambda group: search.judge(group, group.of(point)), is_usable & has_same_root)
-            search.attempt(lambda group: search.warm_newton(group, point), is_usable)
-        search.attempt(search.cold_newton)
-        if search.attempt(search.diagnose) and search.attempt(search.cautious_newton):
+            search.newton(lambda group: search.warm_newton(group, point), is_usable)
+        search.newton(search.cold_newton)
+        if search.attempt(search.diagnose) and search.newton(search.cautious_newton):
             search.attempt(search.begin, ~(outcome.residual < 1e-2))
             search.first_order(is_diagnosed=True)
     else:

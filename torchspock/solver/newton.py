@@ -132,25 +132,6 @@ class _Iteration:
         self.is_centring, self._misalignment = is_helping & is_small & (2 * error > tolerance), error
         return error
 
-    def sharpened(self, samples: Tensor) -> Point:
-        """Some samples, with the member of each pair that the last step shrank taken further towards zero.
-
-        A gradient's weights are `dual / slack`, and would otherwise blur the rows that are nearly active.
-        """
-        point = Point(*(tensor.index_select(1, samples) for tensor in vars(self.point).values()))
-        inequalities, rows = self.kkt.pairs.inequalities, self.system.rows
-        if inequalities is None or self.barrier is not None:
-            return point
-        trend = inequalities.trend(samples).square_().clamp_(1e-6, 1e6)
-        # Where the weight vanishes, the central path is what keeps the inputs' gradient finite.
-        is_faint = select_samples(self.kkt.nodes[:, :1] < 1e-4 * self.system.nominal, samples)
-        for block in rows.blocks:
-            if block.span.stop <= len(trend):
-                block.view(trend).masked_fill_(block.at_owners(is_faint), 1)
-        point.slack[rows.inequalities] *= trend.clamp_max(1)
-        point.dual[rows.inequalities] /= trend.clamp_min(1)
-        return point
-
     def select(self, samples: Tensor) -> "_Iteration":
         gauge, point, barrier = select_samples((self.gauge, self.point, self.barrier), samples)
         kept = _Iteration(self.system.select(samples), gauge, point, self.strategy, barrier)
@@ -206,7 +187,7 @@ def newton_steps(
         if len(ended) == 0:
             continue
         where = samples[ended]
-        put_samples(run.point, where, iteration.sharpened(ended))
+        put_samples(run.point, where, iteration.point.select(ended))
         run.steps[where], run.has_converged[where], run.is_infeasible[where] = (
             steps,
             has_converged[ended],

@@ -30,6 +30,9 @@ class Point:
     dual: Tensor
     """In the dual cones."""
 
+    def select(self, samples: Tensor) -> "Point":
+        return Point(*(part.index_select(1, samples) for part in (self.primal, self.slack, self.dual)))
+
 
 def _without_inactive_rows(risk_set: RiskSet, live: Tensor | None) -> RiskSet:
     blocks = []
