@@ -57,6 +57,9 @@ class Comparison:
     def passed(self) -> bool:
         return self.verdict in (Verdict.MATCH, Verdict.NO_SOLUTION, Verdict.ARBITRATED, Verdict.BORDERLINE)
 
+    def row(self) -> dict[str, object]:
+        return {name.replace("_", " "): value for name, value in vars(self).items()}
+
 
 def compare(
     instance: Instance,

@@ -47,3 +47,8 @@ def solve_in_turn(
     for visit in visits:
         solutions.append(visit.solve(settings, device, warm_start=solutions[-1] if warm and solutions else None))
     return solutions
+
+
+def mean_steps(solutions: list[ts.Solution]) -> float:
+    """Iterations a sample, without the first visit, which has nothing to start from."""
+    return float(torch.stack([one.iterations for one in solutions[1:]]).double().mean())

@@ -117,6 +117,11 @@ def random(nu: int, events: int, stop: int, horizon: int, seed: int = 0) -> Inst
     )
 
 
+def largest_random() -> Instance:
+    """About 100,000 variables: the top of that study's range."""
+    return random(52, 4, 3, 12)
+
+
 def network(branching: Sequence[int], horizon: int = 48, plant: int = 100, nu: int = 50, seed: int = 0) -> Instance:
     """Control over a network with random delays, from case study 2 of the same paper.
 

@@ -4,7 +4,7 @@ import numpy as np
 
 import torchspock as ts
 from benchmarks import families
-from benchmarks.instance import Instance, term
+from benchmarks.instance import Datum, Instance, Term, term
 
 FAMILIES = ("drone", "cartpole", "storage", "server", "random", "network")
 LEVELS = (0.0, 0.02, 0.5, 1.0)
@@ -60,3 +60,22 @@ def accuracy_problem(seed: int) -> Instance:
 
 def accuracy_problems(count: int = 200) -> list[Instance]:
     return [accuracy_problem(seed) for seed in range(count)]
+
+
+def random_shape(seed: int, fewest: float, most: float) -> tuple[int, int, int, int]:
+    """`(nu, events, stop, horizon)` for `families.random`: uniform among the paper's with so many variables."""
+    nu, events, stop, horizon = shapes = np.mgrid[10:301, 2:11, 1:4, 5:16].reshape(4, -1)
+    leaves = events**stop
+    nodes = (leaves - 1) // (events - 1) + leaves * (horizon - stop + 1)
+    variables = nu * (3 * nodes - leaves)
+    allowed = np.flatnonzero((fewest <= variables) & (variables <= most))
+    if not len(allowed):
+        raise ValueError(f"no random problem has between {fewest:g} and {most:g} variables")
+    return tuple(shapes[:, np.random.default_rng([5, seed]).choice(allowed)].tolist())
+
+
+def gust_fan(children: int, horizon: int, risk: Term | None = None) -> Instance:
+    """The drone on a tree that branches only at the root, with a random gust on each edge."""
+    drone, tree = families.drone(), ts.ScenarioTree.from_branching([children, *[1] * (horizon - 1)])
+    gusts = np.random.default_rng(6).uniform(-0.5, 0.5, (tree.num_nodes, drone.nu))
+    return drone.replace(tree=tree, c=Datum(gusts @ drone.data["B"].array.T, "node"), risk=risk or drone.risk)

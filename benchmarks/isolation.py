@@ -7,7 +7,7 @@ import multiprocessing
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -29,8 +29,8 @@ class Job:
     Without a `batch` the start is the instance's own. `time_limit` holds for the set-up and for the solves, separately.
     """
 
-    solver: str
     build: Callable[[], Instance]
+    solver: str = "newton"
     batch: int | None = None
     backward: bool = False
     tol: float | None = None
@@ -52,9 +52,14 @@ class Outcome:
     answer: Answer | None = None
     check: str = OK
 
+    @property
+    def is_wrong(self) -> bool:
+        """Whether the solver claimed an answer that failed its check, rather than gave none."""
+        return self.check != OK and self.answer is not None and bool(self.answer.solved.all())
+
 
 def run(job: Job) -> Outcome:
-    """Runs `job`. Its answer is not checked yet: see `checked`."""
+    """Runs `job`. Its answer is not checked yet: see `contest`."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__])  # Importing torch and CVXPY anew would take longer than many jobs.
     receiver, sender = context.Pipe(duplex=False)
@@ -81,9 +86,9 @@ def run(job: Job) -> Outcome:
         receiver.close()
 
 
-def checked(job: Job, outcomes: dict[str, Outcome], tol: float = 1e-4) -> dict[str, Outcome]:
-    """`outcomes`, all of `job`'s problem, with the faults that `verify` finds in their answers."""
-    instance = job.build()
+def contest(job: Job, solvers: Sequence[str], tol: float = 1e-4) -> dict[str, Outcome]:
+    """Runs `job` with each of `solvers`, and records the faults that `verify` finds in their answers."""
+    outcomes, instance = {name: run(replace(job, solver=name)) for name in solvers}, job.build()
     answers = {name: one.answer for name, one in outcomes.items() if one.answer is not None}
     faults = verify(instance, job.starts(instance), answers, tol) if answers else {}
     return {name: replace(one, check=faults.get(name, one.check)) for name, one in outcomes.items()}

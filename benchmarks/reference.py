@@ -69,6 +69,19 @@ def solve(instance: Instance, *, polish: bool = True) -> Reference:
     return Reference("solved", _value(answer), *program.split(_point(answer))) if answer else Reference("failed")
 
 
+def feasibility(instance: Instance, starts: np.ndarray) -> list[str]:
+    """For each start, what the constraints alone are: "feasible", "infeasible" or "undecided"."""
+    program, x0, verdicts = Program(instance), cp.Parameter(instance.nx), []
+    model = ConicModel(program, Units.guess(program), x0=x0, costs=False)
+    for x0.value in starts:
+        status = _run(model)
+        if status in _SOLVED and nested.violation(program, *program.split(_point(model)), x0.value) <= 1e-8:
+            verdicts.append("feasible")
+        else:
+            verdicts.append("infeasible" if status == cp.INFEASIBLE else "undecided")
+    return verdicts
+
+
 def _rescaled(model: ConicModel) -> ConicModel:
     units = Units.at(model.program, _point(model))
     if 1 / 30 < units.cost / model.units.cost < 30:

@@ -35,6 +35,10 @@ def positive(text: str) -> int:
     return int(text)
 
 
+def yes_or_no(holds: bool) -> str:
+    return "yes" if holds else "no"
+
+
 def progress(items: Iterable[Item], description: str) -> Iterable[Item]:
     return tqdm(items, desc=description, dynamic_ncols=True, mininterval=0.5)
 
@@ -42,8 +46,9 @@ def progress(items: Iterable[Item], description: str) -> Iterable[Item]:
 class Report:
     """Prints as it goes. `finish` writes `NAME.md` and `NAME.png`, and exits with 1 if any check failed."""
 
-    def __init__(self, name: str, arguments: argparse.Namespace) -> None:
-        self._path, self._parts, self._failures, self._figure = arguments.out / name, [], [], None
+    def __init__(self, name: str, arguments: argparse.Namespace, variant: str = "") -> None:
+        self._path = arguments.out / (f"{name}_{variant}" if variant else name)
+        self._parts, self._failures, self._figure = [], [], None
         command = " ".join([f"python -m benchmarks.{name}", *sys.argv[1:]])
         self.text(f"# {name}\n\n`{command}` on {_hardware(arguments.device)}.")
 

@@ -11,7 +11,7 @@ from benchmarks import families
 from benchmarks.contenders import CONTENDERS, PEER_TOLERANCE, Answer, Contender, Task
 from benchmarks.episodes import closed_loop
 from benchmarks.instance import Instance
-from benchmarks.report import Report, Row, command_line, plot_bars, positive, progress
+from benchmarks.report import Report, Row, command_line, plot_bars, positive, progress, yes_or_no
 from benchmarks.timing import race
 from benchmarks.verification import OK, gradient_gap, verify
 
@@ -78,7 +78,7 @@ def measure(workload: Workload, arguments: argparse.Namespace, report: Report) -
         "peer": peer,
         "ratio": ratio,
         "target": workload.target,
-        "met": "yes" if ratio >= workload.target else "no",
+        "met": yes_or_no(ratio >= workload.target),
         "gradient gap": gradient_gap(answers["newton"], answers[peer]),
         "check": "; ".join(wrong) or OK,
     }

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from benchmarks import nested
-from benchmarks.contenders import Answer
+from benchmarks.contenders import Answer, Clarabel, Task
 from benchmarks.instance import Instance
 from benchmarks.program import Program
 
@@ -31,6 +31,13 @@ def verify(
         if excess > tol:
             faults[name] = f"value {excess:.0e} above the best"
     return faults
+
+
+def verify_by_clarabel(instance: Instance, starts: np.ndarray, answer: Answer) -> str:
+    """`verify` for a lone answer, whose first value is held against Clarabel's."""
+    theirs = Clarabel(Task(instance, tol=1e-8))(starts[:1])
+    faults = verify(instance, starts, {"ours": answer, "Clarabel": theirs})
+    return f"Clarabel: {faults['Clarabel']}" if faults["ours"] == OK != faults["Clarabel"] else faults["ours"]
 
 
 def gradient_gap(ours: Answer, theirs: Answer) -> float:

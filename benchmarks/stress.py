@@ -1,0 +1,139 @@
+"""Solves and differentiates data as an untrained network would emit it, and checks the outcomes with Clarabel."""
+
+import argparse
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+import torchspock as ts
+from benchmarks import reference
+from benchmarks.cache import cached_reference
+from benchmarks.comparison import PROMISED, Comparison, Verdict, compare
+from benchmarks.instance import Instance
+from benchmarks.report import Report, Row, command_line, plot_bars, positive, progress
+from benchmarks.stress_batches import stress_batch
+from benchmarks.timing import timed
+
+REQUIRED_SHARE = 0.999
+
+
+def both_passes(batch: Instance, settings: ts.Settings, device: str) -> tuple[ts.Solution, Counter[str]]:
+    """Differentiates every output by `x0` and all batched data, and counts the samples with something amiss."""
+    arrays = {path: datum.array for path, datum in batch.paths().items() if datum.batched}
+    leaves = {path: torch.tensor(array, device=device, requires_grad=True) for path, array in arrays.items()}
+    x0 = torch.tensor(batch.x0, device=device, requires_grad=True)
+    found = ts.solve(batch.problem(device, leaves), x0, settings=settings)
+    loss = found.value.sum() + found.u0.sum() + found.x.mean(1).sum() + found.u.mean(1).sum()
+    gradients = torch.cat([one.reshape(len(x0), -1) for one in torch.autograd.grad(loss, [x0, *leaves.values()])], 1)
+    outputs = (found.value, found.x, found.u, found.risk_weights, found.residual, gradients)
+    is_finite = torch.stack([one.reshape(len(x0), -1).isfinite().all(1) for one in outputs]).all(0)
+    has_gradient = (gradients != 0).any(1)
+    faults = {
+        "not finite": ~is_finite,
+        "solved, without a gradient": found.solved & ~has_gradient,
+        "unsolved, with a gradient": ~found.solved & has_gradient,
+    }
+    return found.detach(), Counter({name: int(holds.sum()) for name, holds in faults.items()})
+
+
+def judge_unsolved(batch: Instance, status: np.ndarray) -> tuple[Counter[str], list[int]]:
+    """Counts the unsolved samples by what Clarabel makes of them, and lists those that may be feasible."""
+    unsolved = np.flatnonzero(status != ts.Status.SOLVED)
+    counts, missed = Counter(), []
+    # The samples of a batch share their constraints, so one model serves them all.
+    for index, verdict in zip(unsolved, reference.feasibility(batch.sample(0), batch.x0[unsolved]), strict=True):
+        is_refused = status[index] == ts.Status.INFEASIBLE
+        if verdict == "infeasible" or (verdict == "undecided" and is_refused):
+            counts["infeasible"] += 1
+            counts["infeasible, without our certificate"] += int(not is_refused)
+            counts["infeasible, by our certificate alone"] += verdict == "undecided"
+        else:
+            counts["feasible but unsolved"] += 1
+            counts["wrongly called infeasible"] += int(is_refused)
+            missed.append(int(index))
+    return counts, missed
+
+
+def check_sample(sample: Instance, solution: ts.Solution, arguments: argparse.Namespace) -> Comparison:
+    """The slow, polished reference is asked only where the quick one disagrees."""
+    quick = cached_reference(sample, arguments.out, polish=False)
+    result = compare(sample, solution, quick, accuracy=replace(PROMISED, u0=math.inf))
+    if result.passed and not result.u0_error > PROMISED.u0:
+        return result
+    return compare(sample, solution, cached_reference(sample, arguments.out))
+
+
+def run_batch(
+    seed: int, size: int, checks: np.ndarray, arguments: argparse.Namespace
+) -> tuple[Counter, Row, list[Row]]:
+    """The batch's counts, its row of the report, and the rows of its checked samples that did not pass."""
+    batch, settings = stress_batch(seed, size), ts.Settings(time_limit=arguments.time_limit, on_failure="ignore")
+    (found, counts), seconds = timed(lambda: both_passes(batch, settings, arguments.device))
+    status = found.status.cpu().numpy()
+    refusals, missed = judge_unsolved(batch, status)
+    counts.update(refusals)
+    counts.update(f"status {ts.Status(one).name}" for one in status)
+    exceptions = []
+    for index in checks.tolist():
+        result = check_sample(batch.sample(index), found[index], arguments)
+        counts[f"checked: {result.verdict}"] += 1
+        if not result.passed:
+            exceptions.append({"batch": batch.name, "sample": index, **result.row()})
+    row = {
+        "batch": batch.name,
+        "seconds": seconds,
+        "most iterations": int(found.iterations.max()),
+        **{name: counts[name] for name in ("infeasible", "feasible but unsolved", "solved, without a gradient")},
+        "first unsolved": " ".join(map(str, missed[:3])),
+    }
+    return counts, row, exceptions
+
+
+def main() -> None:
+    parser = command_line(__doc__)
+    parser.add_argument("--samples", type=positive, default=100_000, help="samples in all")
+    parser.add_argument("--batch", type=positive, default=1000, help="samples of one structure")
+    parser.add_argument("--checked", type=int, default=1000, help="random samples that Clarabel solves too")
+    parser.add_argument("--seed", type=int, default=0, help="the first batch's seed")
+    parser.add_argument("--time-limit", type=float, default=10.0, help="seconds for a batch's forward pass")
+    arguments = parser.parse_args()
+    samples, checked = arguments.samples, min(arguments.checked, arguments.samples)
+    report = Report("stress", arguments)
+    report.text(
+        f"{samples:,} samples in batches of {arguments.batch:,}, forward and backward, at the default settings but "
+        f"for a limit of {arguments.time_limit:g} s a batch. Clarabel decides whether each unsolved sample is "
+        "feasible; where it cannot, the sample counts as feasible unless we hold a certificate. It also solves "
+        f"{checked:,} random samples, against which ours must have the promised accuracy."
+    )
+    chosen = np.random.default_rng(arguments.seed).choice(samples, checked, replace=False)
+    totals, rows, exceptions = Counter(), [], []
+    for number, start in enumerate(progress(range(0, samples, arguments.batch), "batches")):
+        size, checks = min(arguments.batch, samples - start), chosen[chosen // arguments.batch == number] - start
+        counts, row, failed = run_batch(arguments.seed + number, size, checks, arguments)
+        totals.update(counts)
+        rows.append(row)
+        exceptions += failed
+
+    solved, feasible = totals["status SOLVED"], samples - totals["infeasible"]
+    report.text(f"Solved {solved:,} of {feasible:,} feasible samples: {solved / max(feasible, 1):.3%}.")
+    report.require(solved >= REQUIRED_SHARE * feasible, f"fewer than {REQUIRED_SHARE:.1%} of the feasible are solved")
+    for fault in ("not finite", "unsolved, with a gradient", "wrongly called infeasible", f"checked: {Verdict.WRONG}"):
+        totals[fault] += 0
+        report.require(totals[fault] == 0, f"{fault}: {totals[fault]}")
+    report.table("Samples", [{"outcome": name, "samples": count} for name, count in sorted(totals.items())])
+    report.table("Checked samples that did not pass", exceptions)
+    report.table("Batches", rows)
+    outcomes, times = report.axes(2)
+    statuses = [{"status": one.name, "samples": totals[f"status {one.name}"]} for one in ts.Status]
+    plot_bars(outcomes, statuses, "status", ["samples"], "samples")
+    outcomes.set_xscale("symlog")
+    times.hist([row["seconds"] for row in rows], bins=30)
+    times.set(xlabel="seconds, forward and backward", ylabel="batches")
+    report.finish()
+
+
+if __name__ == "__main__":
+    main()
