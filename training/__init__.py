@@ -1,0 +1,1 @@
+"""Risk-averse reinforcement learning through the layer. Run a script as `python -m training.NAME`."""

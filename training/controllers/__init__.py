@@ -1,0 +1,12 @@
+"""For each environment, a risk-averse controller whose model is not the truth."""
+
+from training.controllers.battery import BatteryController
+from training.controllers.controller import Controller
+from training.controllers.drone import DroneController
+from training.controllers.pendulum import PendulumController
+
+CONTROLLERS: dict[str, type[Controller]] = {
+    "drone": DroneController,
+    "battery": BatteryController,
+    "pendulum": PendulumController,
+}

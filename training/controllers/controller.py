@@ -1,0 +1,58 @@
+"""A layer, and the named numbers ("knobs") through which learning changes its problem."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import torch
+from torch import Tensor, nn
+
+import torchspock as ts
+
+# A failed sample must not end a run. The scripts mask it and count it.
+SETTINGS = ts.Settings(on_failure="ignore")
+OFFSET_LIMIT = 5.0
+
+
+@dataclass(frozen=True)
+class Knob:
+    """A number of the problem, moved from `nominal` by an offset that any real number may stand for."""
+
+    nominal: float
+    domain: Literal["positive", "fraction", "real"]
+
+    def at(self, offset: Tensor) -> Tensor:
+        # Bounded, so that a network's outlier cannot overflow a weight.
+        offset = OFFSET_LIMIT * torch.tanh(offset / OFFSET_LIMIT)
+        if self.domain == "positive":
+            return self.nominal * offset.exp()
+        if self.domain == "fraction":
+            return (offset + torch.logit(offset.new_tensor(self.nominal))).sigmoid()
+        return self.nominal + offset / 2
+
+
+class Controller(nn.Module, ABC):
+    knobs: ClassVar[dict[str, Knob]]
+
+    def __init__(self, problem: ts.Problem) -> None:
+        super().__init__()
+        self.layer = ts.RAOCPLayer(problem, SETTINGS)
+
+    def decode(self, offsets: Tensor) -> dict[str, Tensor]:
+        """Each knob's value, `(...)`, from `offsets`, `(..., len(knobs))`. Zeros give the nominal controller."""
+        pairs = zip(self.knobs.items(), offsets.unbind(-1), strict=True)
+        return {name: knob.at(offset) for (name, knob), offset in pairs}
+
+    @abstractmethod
+    def forward(self, observation: Tensor, knobs: dict[str, Tensor], action: Tensor | None = None) -> ts.Solution:
+        """Plan from `observation`, `(batch, size)`, with knobs of shape `()` or `(batch,)`. `action` pins `u0`."""
+
+
+def vector(knobs: dict[str, Tensor], *names: str) -> Tensor:
+    """The named knobs side by side, `(..., len(names))`."""
+    return torch.stack([knobs[name] for name in names], dim=-1)
+
+
+def diagonal(knobs: dict[str, Tensor], *names: str) -> Tensor:
+    """The named knobs on a diagonal, `(..., len(names), len(names))`."""
+    return torch.diag_embed(vector(knobs, *names))

@@ -1,0 +1,26 @@
+"""The small network that policies and critics share."""
+
+import torch
+from torch import Tensor, nn
+
+from training.envs import Simulator
+
+WIDTH = 64
+
+
+class Network(nn.Module):
+    """Two hidden layers on a scaled observation and, optionally, an action. Its output starts at zero."""
+
+    def __init__(self, simulator: Simulator, outputs: int, *, takes_action: bool = False) -> None:
+        super().__init__()
+        scale = simulator.observation_scale + (1.0,) * (simulator.action_size if takes_action else 0)
+        self.register_buffer("scale", torch.tensor(scale), persistent=False)
+        head = nn.Linear(WIDTH, outputs)
+        nn.init.zeros_(head.weight)
+        nn.init.zeros_(head.bias)
+        self.layers = nn.Sequential(nn.Linear(len(scale), WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU(), head)
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        """`(batch, outputs)`, in the dtype of the inputs. The weights are float32."""
+        joined = torch.cat(inputs, dim=-1)
+        return self.layers(joined.to(self.scale.dtype) / self.scale).to(joined.dtype)

@@ -1,0 +1,44 @@
+"""A replay buffer that a checkpoint can hold."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from training.rollout import Episodes
+
+
+class Transitions(NamedTuple):
+    observation: Tensor  # (count, observation_size)
+    action: Tensor  # (count, action_size)
+    cost: Tensor  # (count,)
+    next_observation: Tensor  # (count, observation_size)
+
+    @property
+    def continues(self) -> Tensor:
+        """Whether the episode goes on after each transition, `(count,)`."""
+        return self.next_observation[:, -1] < 1
+
+
+class Replay:
+    """The latest `capacity` transitions."""
+
+    def __init__(self, capacity: int, device: str) -> None:
+        self._capacity, self._device = capacity, device
+        self._columns: list[Tensor] = []
+
+    def add(self, episodes: Episodes) -> None:
+        parts = episodes.observations[:, :-1], episodes.actions, episodes.costs, episodes.observations[:, 1:]
+        new = [part.flatten(0, 1) for part in parts]
+        old = self._columns or [column[:0] for column in new]
+        self._columns = [torch.cat(pair)[-self._capacity :] for pair in zip(old, new, strict=True)]
+
+    def sample(self, count: int, generator: torch.Generator) -> Transitions:
+        rows = torch.randint(len(self._columns[0]), (count,), generator=generator).to(self._device)
+        return Transitions(*(column[rows] for column in self._columns))
+
+    def state_dict(self) -> dict[str, list[Tensor]]:
+        return {"columns": self._columns}
+
+    def load_state_dict(self, state: dict[str, list[Tensor]]) -> None:
+        self._columns = [column.to(self._device) for column in state["columns"]]

@@ -1,0 +1,98 @@
+"""The bookkeeping of a training run: its random stream, progress bar, logs and checkpoints."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch.utils.tensorboard import SummaryWriter
+from tqdm import tqdm
+
+from training.arguments import TrainingOptions, UsageError, flag
+from training.checkpoints import FILE_NAME, load_checkpoint, save_checkpoint
+from training.randomness import stream
+
+MAY_CHANGE_ON_RESUME = {"steps", "device", "logdir", "resume", "checkpoint_every"}
+
+
+class Run:
+    """Create it before the networks, which it seeds. All later chance must come from `generator`.
+
+    `policy_kind` is the key in `POLICIES` of what the script saves as "policy".
+    """
+
+    def __init__(self, script: str, options: TrainingOptions, policy_kind: str) -> None:
+        self.options, self.step = options, 0
+        self.generator = stream("training", options.seed)
+        self.path = Path(options.logdir or f"runs/{script}-{options.env}-{options.seed}") / FILE_NAME
+        self._header = {"script": script, "policy_kind": policy_kind, "options": asdict(options)}
+        self._is_leader = not dist.is_initialized() or dist.get_rank() == 0
+        self._metrics: dict[str, float] = {}
+        torch.manual_seed(options.seed)
+
+    def iterations(self, stride: int, **parts: Any) -> Iterator[None]:
+        """Yield once for each `stride` steps that remain. `parts` have a `state_dict`, and are restored and saved."""
+        if self.path.exists():
+            self._restore(parts)
+        total = stride * math.ceil(self.options.steps / stride)
+        if not self._is_leader:
+            while self.step < total:
+                yield
+                self.step += stride
+            return
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise UsageError(f"--logdir must be a folder that can be written: {error}") from error
+        # Purging hides what an interrupted run logged after its last checkpoint.
+        with (
+            SummaryWriter(self.path.parent, purge_step=self.step + 1) as writer,
+            tqdm(desc=self._header["script"], total=total, initial=self.step, unit="step") as bar,
+        ):
+            while self.step < total:
+                yield
+                self.step += stride
+                self._report(writer, bar, stride)
+                if self.step == total or self.step // stride % self.options.checkpoint_every == 0:
+                    writer.flush()
+                    self._save(parts)
+
+    def log(self, metrics: dict[str, float]) -> None:
+        """Record `metrics` at the end of this iteration."""
+        self._metrics |= metrics
+
+    def anneal(self, optimizer: torch.optim.Optimizer) -> None:
+        """Set each learning rate on a straight line from its first value to zero at `--steps`."""
+        for group in optimizer.param_groups:
+            group["lr"] = group.setdefault("initial_lr", group["lr"]) * (1 - self.step / self.options.steps)
+
+    def _report(self, writer: SummaryWriter, bar: tqdm, stride: int) -> None:
+        for name, value in self._metrics.items():
+            writer.add_scalar(name, value, self.step)
+        shown = {name.split("/")[1]: value for name, value in self._metrics.items() if name.startswith("episodes/")}
+        if shown:
+            bar.set_postfix(shown, refresh=False)
+        bar.update(stride)
+        self._metrics = {}
+
+    def _save(self, parts: dict[str, Any]) -> None:
+        states = {name: part.state_dict() for name, part in parts.items()}
+        contents = {**self._header, "step": self.step, "generator": self.generator.get_state(), "parts": states}
+        save_checkpoint(self.path, contents)
+
+    def _restore(self, parts: dict[str, Any]) -> None:
+        if not self.options.resume:
+            raise UsageError(f"{self.path} exists: pass --resume to continue from it, or choose another --logdir")
+        saved = load_checkpoint(self.path)
+        if saved["script"] != self._header["script"]:
+            raise UsageError(f"{self.path} was written by {saved['script']}, not by {self._header['script']}")
+        for name, value in saved["options"].items():
+            if name not in MAY_CHANGE_ON_RESUME and value != (given := getattr(self.options, name)):
+                raise UsageError(f"{self.path} was trained with {flag(name)} {value}, but this run has {given}")
+        for name, part in parts.items():
+            part.load_state_dict(saved["parts"][name])
+        self.step = saved["step"]
+        self.generator.set_state(saved["generator"])
