@@ -48,14 +48,12 @@ def _sharpened(system: System, point: Point, scales: Scales) -> Point:
     curved pair moves to its central path, close to the boundary: only there is `W` the cone's true curvature.
     """
     rows, slack, dual = system.rows, point.slack.clone(), point.dual.clone()
-    relevance = (system.layout.nodes(point.primal)[:, :1] / system.nominal).clamp_min_(1e-12)
-    shares = rows.join([block.share * block.at_owners(relevance) for block in rows.blocks])
-    dual_sizes = (shares * (scales.cost / system.topology.horizon)).div_(scales.rows)
+    dual_sizes = (rows.shares * (scales.cost / system.topology.horizon)).div_(scales.rows)
     span = rows.inequalities
     weight = (dual[span] * scales.rows[span]).div_(slack[span]).div_(dual_sizes[span]).nan_to_num_(1).clamp_(1e-6, 1e6)
     slack[span] /= weight.clamp_min(1)
     dual[span] *= weight.clamp_max_(1)
-    closeness = _E("CL", 1e-11) if slack.dtype == torch.float64 else 1e-5
+    closeness = _E("CL", 1e-9) if slack.dtype == torch.float64 else 1e-5
     for block, cone in system.rows.curved:
         size = block.cones(scales.rows)[:, :1]
         dual_size = block.cones(dual).abs().amax(1, keepdim=True) + block.cones(dual_sizes)[:, :1]

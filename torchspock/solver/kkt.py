@@ -14,6 +14,9 @@ import os
 
 _E = lambda k, d: float(os.environ.get(k, d))
 
+# A node is faint when its weight is below this share of its nominal probability.
+_FAINT = 1e-4
+
 
 @dataclass(frozen=True)
 class Regularisation:
@@ -23,10 +26,12 @@ class Regularisation:
     """Damps `z` and the risk variables, where nothing else curves."""
     dual: float
     """Caps the weight of an active row."""
+    faint: float
+    """Damps `z` in a branch of no weight."""
 
     @classmethod
     def suited_to(cls, dtype: torch.dtype) -> "Regularisation":
-        return cls(_E("RP", 1e-11), _E("RD", 1e-10)) if dtype == torch.float64 else cls(1e-6, 1e-5)
+        return cls(_E("RP", 1e-11), _E("RD", 1e-10), _E("RF", 1e-7)) if dtype == torch.float64 else cls(1e-6, 1e-5, 1e-5)
 
 
 class KKT:
@@ -62,9 +67,13 @@ class KKT:
         if span.stop > span.start:
             floor[span] /= self.point.dual[span].abs() + rows.shares[span] * scales.cost / scales.rows[span]
 
-    def factor(self, costs: Costs) -> None:
-        mass = self.mass()
-        diagonal = torch.mul(mass, self.node_damping, out=self._diagonal)
+    def factor(self, costs: Costs, rest_faint_nodes: bool = False) -> None:
+        """With `rest_faint_nodes`, a branch stops moving as its weight vanishes. Its cost would else never settle."""
+        mass = damped = self.mass()
+        if rest_faint_nodes and self.system.form.risk_sets:
+            faintness = torch.sub(self.system.nominal, mass, alpha=_FAINT**-1).clamp_min_(0)
+            damped = torch.add(mass, faintness, alpha=self.regularisation.faint / self.regularisation.primal)
+        diagonal = torch.mul(damped, self.node_damping, out=self._diagonal)
         curvature = self.system.curvature(diagonal, self.pairs.linearise(), self.risk_damping)
         costs.add_curvature(curvature, mass)
         self.system.riccati.factor(curvature)

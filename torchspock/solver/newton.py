@@ -16,6 +16,7 @@ from torchspock.standard_form import select_samples
 
 # Rebuilding the system without the finished samples pays once they hold this many numbers.
 _WORTH_DROPPING = 30_000
+_PATIENCE = 6
 DEBUG = _E("DEBUG", 0)
 
 
@@ -51,6 +52,7 @@ class _Iteration:
         self._descent_nodes = system.layout.nodes(self._descent)
         self.is_centring = torch.zeros_like(gauge.cost, dtype=torch.bool)
         self._misalignment = torch.zeros_like(gauge.cost)
+        self._least_error, self._idle_steps = torch.ones_like(gauge.cost), torch.zeros_like(gauge.cost)
         self._input_columns = slice(1 + system.form.num_states, None)
 
     def evaluate(self, rescale: bool) -> None:
@@ -70,7 +72,7 @@ class _Iteration:
         return step, pairs.max_step()
 
     def step(self, is_running: Tensor) -> None:
-        self.kkt.factor(self.costs)
+        self.kkt.factor(self.costs, rest_faint_nodes=self.barrier is None)
         self._descent.zero_()
         self.costs.add_gradient(self._descent_nodes, -1)
         _, reach = self._direction()
@@ -79,7 +81,10 @@ class _Iteration:
         centring = (1 - reach).pow_(_E("SP", 3)).clamp_min_(0.1 if self.strategy.is_cautious else _E("SMIN", 1e-3))
         target, damping = centring * weight, reach
         if self.system.rows.curved:
-            target, damping = torch.where(self.is_centring, weight, target), damping * ~self.is_centring
+            # Closer than this, a point's distance from a curved boundary is rounding error.
+            least = (_E("LEAST", 2) * torch.finfo(weight.dtype).eps) * self.cost_size
+            target = torch.where(self.is_centring, weight, torch.maximum(target, least))
+            damping = damping * ~self.is_centring
         if self.barrier is not None:
             damping = torch.where(target > self.barrier, reach, 0)
             target = torch.maximum(target, self.barrier)
@@ -114,6 +119,13 @@ class _Iteration:
             error.clamp_min_(_E("EU", 2) * undecided.amax(0))
         return error.clamp_min_(2 * self._align_cones()) if self.system.rows.curved else error
 
+    def has_stalled(self, error: Tensor, is_close: Tensor) -> Tensor:
+        """Whether the error has stopped falling near a solution, as it does at the limit of the precision."""
+        has_fallen = is_close & (error < 0.7 * self._least_error)
+        self._least_error = torch.where(has_fallen, error, self._least_error)
+        self._idle_steps = torch.where(has_fallen, 0, self._idle_steps + is_close)
+        return self._idle_steps > _PATIENCE
+
     def _align_cones(self) -> Tensor:
         """How far the curved pairs are from complementary, `(batch,)`, and whether the next step should only centre.
 
@@ -139,6 +151,7 @@ class _Iteration:
         kept.scales = select_samples(self.scales, samples)
         kept.kkt.rescale(kept.scales)
         kept.is_centring, kept._misalignment = self.is_centring[samples], self._misalignment[samples]
+        kept._least_error, kept._idle_steps = self._least_error[samples], self._idle_steps[samples]
         return kept
 
 
@@ -177,7 +190,9 @@ def newton_steps(
 
         has_converged, margin = torch.zeros_like(is_running), torch.zeros_like(relative_gap)
         if any_close:
-            has_converged = is_close & (iteration.error() <= tolerance)
+            error = iteration.error()
+            has_converged = is_close & (error <= tolerance)
+            is_over |= iteration.has_stalled(error, is_close)
             is_over |= (relative_gap < rounding**1.25) & (iteration.gap > 0)
         if should_certify:
             values = iteration.kkt.pairs.state.values

@@ -91,7 +91,7 @@ class ChambollePock:
         return step, rows.add(mismatch, step).neg_()
 
     def _shifted_rows(self) -> Tensor:
-        return torch.addcdiv(self._anchor.slack, self._anchor.dual, self._metric.row_weights, value=-1)
+        return torch.addcdiv(self._values, self._anchor.dual, self._metric.row_weights, value=-1)
 
     def start(self) -> Tensor:
         """The state of the anchor."""
