@@ -18,6 +18,8 @@ _MAX_REFINEMENTS, _SMOOTHING_STEPS = 8, 100
 _SETTLED = {torch.float64: 1e-5, torch.float32: 1e-2}
 _ACCEPTED = {torch.float64: 1e-3, torch.float32: 5e-2}
 
+_DRIFT = 0.2
+
 
 @dataclass
 class Variables:
@@ -125,14 +127,15 @@ class Adjoint:
             change = _largest(layout.nodes(correction), gauges[0]).div_(size)
             dual_change, earlier = _largest(given, gauges[1]).div_(size), dual_change
             # The duals of dependent rows drift for ever, and move nothing.
-            is_moving = torch.maximum(change, dual_change * (dual_change < 0.5 * earlier)) > _SETTLED[primal.dtype]
+            is_drifting = (dual_change > 0.5 * earlier) & (dual_change < _DRIFT)
+            is_moving = torch.maximum(change, dual_change * ~is_drifting) > _SETTLED[primal.dtype]
             if _E("DEBUG", 0): print("refine", change.max(), dual_change.max())
             if not is_moving.any():  # the host waits for the device here
                 break
         if not root_only:
             self._load_residual(upstream, primal, dual)
             costates = riccati.costates()
-        is_settled = ~(change > _ACCEPTED[primal.dtype]) & (costates.sum((0, 1)) + primal.sum(0)).isfinite()
+        is_settled = ~((change > _ACCEPTED[primal.dtype]) | (dual_change > _DRIFT)) & (costates.sum((0, 1)) + primal.sum(0)).isfinite()
         return Variables(primal, dual, costates), is_settled
 
     def _gauges(self, mass: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchspock.cones import Zero
 from torchspock.solver.complementarity import Complementarity
 from torchspock.solver.costs import Costs
 from torchspock.solver.scaling import Scales
@@ -61,11 +62,13 @@ class KKT:
             # A floor above a child's own probability would let that probability turn negative.
             relative = (children.amin(1) / torch.maximum(unit_mass, blocks[0].share)).clamp_(self._rounding / dual, 1)
             for block in blocks:
-                if not rows.equalities.start <= block.span.start < rows.equalities.stop:
+                if not isinstance(block.cone, Zero):
                     block.view(floor).mul_(relative)
-        span = rows.equalities
-        if span.stop > span.start:
-            floor[span] /= self.point.dual[span].abs() + rows.shares[span] * scales.cost / scales.rows[span]
+        for block in rows.blocks:
+            if isinstance(block.cone, Zero):
+                # The weight follows the node's own, lest rounding swamp the curvature of a faint node.
+                share = block.share * block.at_owners(mass / self.system.nominal).clamp_min_(1e-9)
+                block.view(floor).div_(block.view(self.point.dual).abs() + share * scales.cost / block.view(scales.rows))
 
     def factor(self, costs: Costs, rest_faint_nodes: bool = False) -> None:
         """With `rest_faint_nodes`, a branch stops moving as its weight vanishes. Its cost would else never settle."""
