@@ -1,7 +1,9 @@
 """What is said and done about samples that were not solved."""
 
+import inspect
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -28,6 +30,10 @@ class SolveError(RuntimeError):
         super().__init__(message)
         self.solution = solution
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A graph cannot cross to another process.
+        return type(self), (*self.args, None if self.solution is None else self.solution.detach())
+
 
 class SolveWarning(RuntimeWarning):
     """What `on_failure="warn"` gives in place of a `SolveError`."""
@@ -45,10 +51,18 @@ def _samples(chosen: np.ndarray) -> str:
     return f"sample{'s' * (len(names) > 1)} {_listed(names)}"
 
 
+def _depth_of_caller() -> int:
+    """The `stacklevel` of the nearest frame that is the user's."""
+    frame, depth = inspect.currentframe(), 0
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torchspock"):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
 def _apply_policy(message: str, solution: Solution | None, settings: Settings) -> None:
     if settings.on_failure == "raise":
         raise SolveError(f"{message}\n{_POLICY}", solution)
-    warnings.warn(message, SolveWarning, stacklevel=5)
+    warnings.warn(message, SolveWarning, stacklevel=_depth_of_caller())
 
 
 def report_unsolved(solution: Solution, reasons: Mapping[str, Tensor], settings: Settings) -> None:

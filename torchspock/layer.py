@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
+from torchspock.autograd.eager import never_compiled
 from torchspock.model.data import Data
 from torchspock.model.problem import Problem
 from torchspock.settings import Settings, checked_settings
@@ -41,8 +41,8 @@ class RAOCPLayer(nn.Module):
             owner.register_parameter(attribute, tensor)
         elif tensor.grad_fn is not None:
             raise ValueError(
-                f"{name} is computed from other tensors, and would go stale in a layer. Make it an nn.Parameter, detach "
-                f"it, or pass it to each call, as in layer(x0, {name.split('.')[0]}=...)"
+                f"{name} is computed from other tensors, and would go stale in a layer. Make it an nn.Parameter, "
+                f"detach it, or pass it to each call, as in layer(x0, {name.split('.')[0]}=...)"
             )
         else:
             # A buffer of its own keeps `load_state_dict` from writing into the caller's tensor, or into a twin.
@@ -59,7 +59,7 @@ class RAOCPLayer(nn.Module):
             tensors[name] = found
         return self._template.with_tensors(tensors)
 
-    @torch.compiler.disable
+    @never_compiled
     def forward(self, x0: Data, *, u0: Data = None, warm_start: Solution | None = None, **data: Any) -> Solution:
         """Solve from `x0`, `(..., nx)`, as `solve` does. `data` replaces arguments of `Problem` for this call."""
         return solve(self.problem.replace(**data), x0, u0=u0, warm_start=warm_start, settings=self.settings)

@@ -1,9 +1,12 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.utils import _pytree
 
 from torchspock.model.tree import ScenarioTree
 from torchspock.status import Status
@@ -46,15 +49,35 @@ class Solution:
         """Booleans, `(...)`."""
         return self.status == Status.SOLVED
 
-    def _map(self, change: Any) -> "Solution":
-        changed = {f.name: change(part) for f in fields(self) if isinstance(part := getattr(self, f.name), Tensor)}
-        return replace(self, **changed, _iterate=tuple(map(change, self._iterate)))
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Solution":
+        return _pytree.tree_map(change, self)
 
     def detach(self) -> "Solution":
         """The same numbers, without their graph."""
         return self._map(Tensor.detach)
 
+    def to(self, device: torch.device | str) -> "Solution":
+        """The same numbers on `device`."""
+        return self._map(lambda part: part.to(device=device))
+
     def __getitem__(self, index: Any) -> "Solution":
         self.status[index]  # refuses an index that reaches past the batch axes
         index = index if isinstance(index, tuple) else (index,)
         return self._map(lambda part: part[(*index, *[slice(None)] * (part.ndim - self.status.ndim))])
+
+
+_TENSORS = tuple(entry.name for entry in fields(Solution) if entry.type is Tensor)
+
+
+def _flatten(solution: Solution) -> tuple[list[Tensor], Any]:
+    return [*(getattr(solution, name) for name in _TENSORS), *solution._iterate], (solution.tree, solution._layout)
+
+
+def _unflatten(tensors: Any, context: Any) -> Solution:
+    parts, (tree, layout) = tuple(tensors), context
+    named = dict(zip(_TENSORS, parts, strict=False))
+    return Solution(**named, tree=tree, _iterate=parts[len(_TENSORS) :], _layout=layout)
+
+
+# `torch.func` can then take and return whole solutions.
+_pytree.register_pytree_node(Solution, _flatten, _unflatten, serialized_type_name="torchspock.Solution")

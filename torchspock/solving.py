@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchspock.autograd.call import Call, Iterate, Notes, Results
+from torchspock.autograd.eager import never_compiled
 from torchspock.autograd.functions import Solve
 from torchspock.failures import report_unsettled, report_unsolved
 from torchspock.model.binding import Binding, bind
@@ -22,23 +23,30 @@ def _solution(results: Results, tree: ScenarioTree, shape: tuple[int, ...]) -> S
     return Solution(parts.u[..., 0, :].clone(), *parts, tree)
 
 
+def _check_warm_start(warm_start: Solution, binding: Binding) -> None:
+    if not isinstance(warm_start, Solution):
+        raise ValueError(f"warm_start must be a Solution, but is {warm_start!r:.80}")
+    structure, mine, theirs = binding.structure, binding.structure.tree, warm_start.tree
+    if mine != theirs and not torch.equal(mine.parents, theirs.parents):
+        raise ValueError(f"warm_start must be a Solution on the same tree, {mine!r}, but is on {theirs!r}")
+    sizes, wanted = (warm_start.x.shape[-1], warm_start.u.shape[-1]), (structure.num_states, structure.num_inputs)
+    if sizes != wanted:
+        raise ValueError(f"warm_start must have (nx, nu) = {wanted}, but has {sizes}")
+    given, shape = tuple(warm_start.status.shape), binding.batch_shape
+    pairs = zip(reversed(given), reversed(shape), strict=False)
+    if len(given) > len(shape) or any(size not in (1, full) for size, full in pairs):
+        raise ValueError(f"warm_start must have a batch shape that broadcasts to {shape}, but has {given}")
+
+
 def _warm_iterate(warm_start: Solution | None, binding: Binding) -> tuple[Tensor | None, ...]:
     """The iterate of `warm_start` with the call's batch, flattened."""
-    if warm_start is not None and not isinstance(warm_start, Solution):
-        raise ValueError(f"warm_start must be a Solution, but is {warm_start!r:.80}")
-    if warm_start is not None and warm_start.tree != binding.structure.tree:
-        mine, theirs = binding.structure.tree, warm_start.tree
-        if mine.num_nodes != theirs.num_nodes or not torch.equal(mine.parents, theirs.parents):
-            raise ValueError(f"warm_start must be a Solution on the same tree, {mine!r}, but is on {theirs!r}")
+    if warm_start is not None:
+        _check_warm_start(warm_start, binding)
     if warm_start is None or not warm_start._iterate:
         return (None,) * len(Iterate._fields)
-    given, shape = tuple(warm_start.status.shape), binding.batch_shape
-    if len(given) > len(shape) or any(
-        size not in (1, full) for size, full in zip(given[::-1], shape[::-1], strict=False)
-    ):
-        raise ValueError(f"warm_start must have a batch shape that broadcasts to {shape}, but has {given}")
+    rank, shape = warm_start.status.ndim, binding.batch_shape
     return tuple(
-        part.to(binding.device).expand((*shape, *(own := part.shape[len(given) :]))).reshape(math.prod(shape), *own)
+        part.to(binding.device).expand((*shape, *(own := part.shape[rank:]))).reshape(math.prod(shape), *own)
         for part in warm_start._iterate
     )
 
@@ -54,7 +62,7 @@ def _empty_solution(binding: Binding) -> Solution:
     return _solution(results, tree, binding.batch_shape)
 
 
-@torch.compiler.disable
+@never_compiled
 def solve(
     problem: Problem,
     x0: Data,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchspock.autograd.call import Call, Iterate, Notes, Results
+from torchspock.autograd.eager import never_compiled
 
 _NUM_ITERATE, _NUM_RESULTS, _NUM_DIFFERENTIABLE = len(Iterate._fields), len(Results._fields), 3
 
@@ -72,10 +73,13 @@ class Solve(torch.autograd.Function):
         ctx.save_for_backward(*output[_NUM_RESULTS:], *inputs[1 + _NUM_ITERATE :])
 
     @staticmethod
+    @never_compiled
     def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
         wanted, upstream = ctx.needs_input_grad[1 + _NUM_ITERATE :], upstream[:_NUM_DIFFERENTIABLE]
         if not any(wanted) or all(gradient is None for gradient in upstream):
             return (None,) * len(ctx.needs_input_grad)
+        if any(part is not None and torch._C._functorch.is_legacy_batchedtensor(part) for part in upstream):
+            raise NotImplementedError("torchspock does not take is_grads_batched or vectorize: use torch.func.jacrev")
         gradients = iter(Differentiate.apply(ctx.call, wanted, *upstream, *ctx.saved_tensors))
         return (None,) * (1 + _NUM_ITERATE) + tuple(next(gradients) if is_wanted else None for is_wanted in wanted)
 
