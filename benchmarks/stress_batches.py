@@ -115,7 +115,7 @@ def _penalties(
         case "L1":
             return (term(kind, x_weight=weight(len(x_size)), u_weight=weight(len(u_max))),)
         case "SoftBox":
-            return (term(kind, x_min=-0.3 * x_size, x_max=0.3 * x_size, quadratic=weight(), linear=weight()),)
+            return (term(kind, x_min=-0.3 * x_size, x_max=0.3 * x_size, quadratic=weight(1), linear=weight(1)),)
         case "RatePenalty":
             matrices = Datum(_weights(rng, size, len(u_max)), batched=True)
             return (term(kind, weight=matrices, previous=rng.uniform(-u_max, u_max)),)
