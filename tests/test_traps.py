@@ -1,0 +1,221 @@
+"""Where a solver of this kind goes wrong silently, what must not change its results, and ceilings on its work."""
+
+import gc
+from dataclasses import replace
+from functools import cache, partial
+from types import FunctionType, ModuleType
+
+import numpy as np
+import pytest
+import torch
+
+import torchspock as ts
+from benchmarks import families, reference
+from benchmarks.comparison import PROMISED, compare
+from benchmarks.episodes import mean_steps, mpc_visits, solve_in_turn, training_visits
+from benchmarks.features import feature_problem
+from benchmarks.first_order import AUTHORS_CALLS
+from benchmarks.instance import Datum, stack, term
+from tests.variations import STEP, Variation
+
+
+def solve_and_differentiate(instance, settings=None, warm_start=None, weights=1.0):
+    """The solution, and the gradient of the weighted sum of `u0` by `x0`."""
+    x0 = torch.tensor(instance.x0, requires_grad=True)
+    found = ts.solve(instance.problem(), x0, settings=settings, warm_start=warm_start)
+    return found.detach(), torch.autograd.grad((found.u0 * weights).sum(), x0)[0]
+
+
+def assert_same_gradient(found, expected):
+    assert expected.abs().max() > 1e-2, "a saturated input would prove nothing"
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-3 * expected.abs().max().item())
+
+
+def assert_same_solution(found, expected):
+    """Each may be off by the promised accuracy, on inputs whose range is 2."""
+    torch.testing.assert_close(found.value, expected.value, rtol=2 * PROMISED.value, atol=0)
+    torch.testing.assert_close(found.u0, expected.u0, rtol=0, atol=4 * PROMISED.u0)
+
+
+@cache
+def storage_and_clarabel_gradient():
+    storage = families.storage().replace(x0=families.storage().starts(1)[0])
+    sums = [
+        [reference.solve(storage.replace(x0=storage.x0 + sign * STEP * axis)).u0.sum() for axis in np.eye(3)]
+        for sign in (1, -1)
+    ]
+    return storage, torch.tensor(np.subtract(*sums) / (2 * STEP))
+
+
+@pytest.mark.parametrize("tol", [None, 1e-8, 1e-10])
+def test_a_tighter_tolerance_does_not_spoil_the_gradient(tol):
+    storage, expected = storage_and_clarabel_gradient()
+    assert_same_gradient(solve_and_differentiate(storage, ts.Settings(tol=tol))[1], expected)
+
+
+@pytest.mark.parametrize("share", [0.998, 1.002])
+def test_an_input_that_is_barely_inside_its_bound_or_barely_held(share):
+    free = families.drone().replace(
+        x0=np.array([0.2, -0.1, 0.1, 0.0]), risk=term("Expectation"), u_min=None, u_max=None
+    )
+    wanted = reference.solve(free).u0[0]
+    bounds = np.full((free.tree.horizon, free.nu), np.inf)
+    bounds[0, 0] = abs(wanted) / share
+    bounded = free.replace(u_min=Datum(-bounds, "stage"), u_max=Datum(bounds, "stage"))
+    found, gradient = solve_and_differentiate(bounded, weights=torch.tensor([1.0, 0.0]))
+    assert found.u0[0].item() == pytest.approx(wanted / max(share, 1), abs=PROMISED.u0 * 2 * bounds[0, 0])
+    gain = solve_and_differentiate(free, weights=torch.tensor([1.0, 0.0]))[1]
+    torch.testing.assert_close(gradient, gain * (share < 1), rtol=0, atol=1e-3 * gain.abs().max().item())
+
+
+def in_units(instance, cost, x, u):
+    """The same problem, with its costs, its states and its inputs multiplied by these."""
+    factors = {"A": np.outer(x, 1 / x), "B": np.outer(x, 1 / u), "c": x, "r": cost / u, "R": cost / np.outer(u, u)}
+    factors |= dict.fromkeys(("Q", "Q_N"), cost / np.outer(x, x)) | {"x_min": x, "x_max": x, "u_min": u, "u_max": u}
+    for path, datum in instance.data.items():
+        instance = instance.override(path, datum.array * factors[path])
+    return instance.replace(x0=instance.x0 * x)
+
+
+@cache
+def in_natural_units(name):
+    if name == "storage":
+        instance = storage_and_clarabel_gradient()[0]
+    else:
+        instance = families.drone().replace(x0=np.array([1.5, -0.2, 0.5, 0.2]))
+    return instance, *solve_and_differentiate(instance)
+
+
+@pytest.mark.parametrize("name", ["drone", "storage"])
+@pytest.mark.parametrize(
+    ("cost", "states", "inputs"),
+    [
+        *[(factor, [1], [1]) for factor in (1e-6, 1e6)],
+        *[(1, [factor], [1]) for factor in (1e-6, 1e6)],
+        *[(1, [1], [factor]) for factor in (1e-6, 1e6)],
+        (1e-6, [1e6, 1e-6, 1], [1e-6, 1e6]),
+    ],
+    ids=str,
+)
+def test_units_change_nothing(name, cost, states, inputs):
+    instance, expected, expected_gradient = in_natural_units(name)
+    x, u = np.resize(states, instance.nx).astype(float), np.resize(inputs, instance.nu).astype(float)
+    found, gradient = solve_and_differentiate(in_units(instance, cost, x, u), weights=torch.tensor(1 / u))
+    assert_same_solution(replace(found, value=found.value / cost, u0=found.u0 / torch.tensor(u)), expected)
+    assert_same_gradient(gradient * torch.tensor(x), expected_gradient)
+
+
+@pytest.mark.parametrize("kind", ["AVaR", "EVaR"])
+def test_level_one_in_one_sample_of_a_batch(kind):
+    base = feature_problem("input_box", seed=1).replace(u_min=None)
+    batch = stack([base.replace(risk=term(kind, level=level)) for level in (0.4, 1.0, 0.0)])
+    found, gradient = solve_and_differentiate(batch)
+    for index in range(3):
+        assert (result := compare(batch, found, index=index)).passed, result
+    assert_same_gradient(gradient[1], solve_and_differentiate(base.replace(risk=term("Expectation")))[1])
+
+
+def test_branches_of_zero_weight_leave_the_first_input_and_the_value_well_defined():
+    instance = families.drone().replace(x0=np.array([1.5, -0.2, 0.5, 0.2]), risk=term("WorstCase"))
+    found = instance.solve()
+    assert found.risk_weights.min() < 1e-5
+    assert (result := compare(instance, found)).passed, result
+    moved = Variation(instance, outputs=("value", "u0"))
+    moved.assert_close(moved.jacobian(), moved.differences())
+    assert instance.replace(risk=term("MeanAVaR", level=0.0, weight=0.5)).solve().risk_weights.min() > 1e-3
+
+
+@pytest.mark.parametrize("directions", ["newton", "anderson"])
+def test_neighbours_change_nothing(directions):
+    instance = in_natural_units("drone")[0]
+    settings = ts.Settings(directions=directions, on_failure="ignore")
+    alone, expected = solve_and_differentiate(instance, settings)
+    ones = np.ones(instance.nx), np.ones(instance.nu)
+    neighbours = [instance.replace(x0=x0 * ones[0]) for x0 in (100.0, np.nan)] + [in_units(instance, 1e6, *ones)]
+    found, gradient = solve_and_differentiate(stack([instance, *neighbours]), settings)
+    assert found.status.tolist() == [ts.Status.SOLVED, ts.Status.INFEASIBLE, ts.Status.INVALID_DATA, ts.Status.SOLVED]
+    assert_same_solution(found[0], alone)
+    assert_same_gradient(gradient[0], expected)
+
+
+@pytest.mark.parametrize("earlier", ["same", "near", "opposite", "other units", "infeasible", "unfinished"])
+def test_a_warm_start_changes_nothing(earlier):
+    instance, cold, expected = in_natural_units("drone")
+    others = {
+        "near": instance.replace(x0=1.02 * instance.x0),
+        "opposite": instance.replace(x0=-2 * instance.x0),
+        "other units": in_units(instance, 1e6, np.ones(instance.nx), np.ones(instance.nu)),
+        "infeasible": instance.replace(x0=100 * instance.x0),
+    }
+    settings = ts.Settings(max_iterations=2 if earlier == "unfinished" else None, on_failure="ignore")
+    warm, gradient = solve_and_differentiate(instance, warm_start=others.get(earlier, instance).solve(settings))
+    assert_same_solution(warm, cold)
+    assert_same_gradient(gradient, expected)
+    assert earlier != "same" or warm.iterations == 0
+
+
+@pytest.mark.parametrize("directions", ["newton", "anderson"])
+def test_what_backward_keeps_does_not_grow_with_the_iterations(directions):
+    instance = families.server(4, 3)
+
+    def iterations_and_bytes(tol):
+        x0 = torch.tensor(instance.x0, requires_grad=True)
+        found = ts.solve(instance.problem(), x0, settings=ts.Settings(directions=directions, tol=tol))
+        return found.iterations.item(), bytes_kept(found.value.grad_fn)
+
+    (few, little), (many, much) = iterations_and_bytes(1e-1), iterations_and_bytes(1e-6)
+    assert many > few
+    assert 0 < much <= little
+
+
+def bytes_kept(node):
+    """The storage that a graph keeps alive: its saved tensors, and all that its Functions' attributes lead to."""
+    storages, seen, pending = {}, {}, [node]
+    while pending:
+        item = pending.pop()
+        if id(item) in seen or isinstance(item, type | ModuleType | FunctionType):
+            continue
+        seen[id(item)] = item
+        if isinstance(item, torch.Tensor):
+            storages[item.untyped_storage().data_ptr()] = item.untyped_storage().nbytes()
+        else:
+            pending += gc.get_referents(item)
+        if isinstance(item, torch.autograd.graph.Node):
+            pending += [*(parent for parent, _ in item.next_functions), *getattr(item, "saved_tensors", ())]
+    return sum(storages.values())
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        families.drone,
+        families.cartpole,
+        families.storage,
+        partial(families.server, 6, 5),
+        partial(families.random, 10, 3, 2, 8),
+    ],
+    ids=["drone", "cartpole", "storage", "server", "random"],
+)
+def test_newton_needs_few_steps(build):
+    instance = build()
+    steps = instance.replace(x0=instance.starts(8)).solve().iterations
+    assert steps.median() <= 20
+    assert steps.max() <= 30
+
+
+def test_anderson_needs_fewer_calls_than_plain_steps_and_than_the_authors_recorded():
+    server = families.server(6, 5)
+    fast = server.solve(ts.Settings(directions="anderson", tol=1e-5, max_iterations=AUTHORS_CALLS))
+    assert fast.value.item() == pytest.approx(server.solve().value.item(), rel=1e-4)
+    assert fast.operator_calls < AUTHORS_CALLS
+    # Plain steps take a call each, so it is enough to give them as many.
+    limit = int(fast.operator_calls)
+    plain = server.solve(ts.Settings(directions="none", tol=1e-5, max_iterations=limit, on_failure="ignore"))
+    assert plain.operator_calls > fast.operator_calls
+
+
+@pytest.mark.parametrize("sequence", [mpc_visits, training_visits])
+def test_warm_starts_save_a_third_of_the_steps(sequence):
+    visits = sequence(families.drone(), 10, 4)
+    cold, warm = (mean_steps(solve_in_turn(visits, warm=warm)) for warm in (False, True))
+    assert warm <= 2 / 3 * cold
