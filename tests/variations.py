@@ -18,6 +18,8 @@ class Variation:
     def __init__(self, instance, only=None, outputs=OUTPUTS):
         self.instance, self.outputs, self._rng = instance, outputs, np.random.default_rng(0)
         self._arrays = {"x0": instance.x0, **{path: datum.array for path, datum in instance.paths().items()}}
+        for path in [path for path in self._arrays if path.endswith(("quadratic", "linear"))]:
+            self._arrays[path] = np.atleast_1d(self._arrays[path])  # A batch of these weights is `(..., 1)`.
         if instance.u0 is not None:
             self._arrays["u0"] = instance.u0
         moves = {path: {path: self._direction(path)} for path in self._arrays if only is None or path in only}
