@@ -1,31 +1,31 @@
-"""Recover an expert's hidden cost weights and risk level from its noisy actions."""
+"""Recover an expert's hidden costs, references and risk level from its noisy actions."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from training.arguments import NONNEGATIVE, POSITIVE, TrainingOptions, option, run_command
+from training.controllers import Controller
 from training.envs import SIMULATORS
 from training.envs.simulator import uniform
-from training.losses import masked_mean
 from training.policies import LayerPolicy
-from training.replay import Replay
 from training.rollout import rollout
 from training.run import Run
 
-EXPERT_OFFSETS = (-0.7, 0.7)  # weights of between half and twice the learner's first guess
+EXPERT_OFFSETS = (-0.7, 0.7)  # weights from half to twice the learner's first guess
 EXPERT_LEVEL_OFFSETS = (-2.8, -1.0)  # levels from 0.16 to 0.47, where the learner starts at 0.7
-STEPS_BETWEEN_ROLLOUTS = 50
+DAMPINGS = (1e-6, 1e-4, 1e-2, 1.0)
+LONGEST_STEP = 0.5
 
 
 @dataclass(frozen=True)
 class Options(TrainingOptions):
-    steps: int = option(400, "gradient steps", POSITIVE)
+    steps: int = option(12, "Gauss-Newton steps", POSITIVE)
+    checkpoint_every: int = option(1, "steps between checkpoints", POSITIVE)
     episodes: int = option(128, "episodes that the expert demonstrates", POSITIVE)
     noise: float = option(0.02, "the deviation of the noise on the expert's actions", NONNEGATIVE)
-    batch_size: int = option(128, "demonstrated steps in an update", POSITIVE)
-    learning_rate: float = option(0.1, "Adam's first learning rate", POSITIVE)
 
 
 def hidden_expert(env: str, generator: torch.Generator) -> LayerPolicy:
@@ -37,33 +37,45 @@ def hidden_expert(env: str, generator: torch.Generator) -> LayerPolicy:
     return expert
 
 
+def action_errors(controller: Controller, offsets: Tensor, observations: Tensor, actions: Tensor) -> Tensor:
+    """The controller's actions less the expert's, `(count, action_size)`. A failed solve counts as doing nothing."""
+    solution = controller(observations, controller.decode(offsets))
+    return solution.u0 * solution.solved[:, None] - actions
+
+
 def train(options: Options) -> Path:
     """Train, and return the checkpoint's path."""
     run = Run("imitation", options, "layer")
     simulator = SIMULATORS[options.env](options.device)
     expert = hidden_expert(options.env, run.generator).to(options.device)
-    policy = LayerPolicy(options.env).to(options.device)
-    optimizer = torch.optim.Adam(policy.parameters(), options.learning_rate, betas=(0.9, 0.99))
+    policy = LayerPolicy(options.env).to(options.device).requires_grad_(False)
 
     # The seed fixes the demonstrations, so a resumed run makes the same ones again.
-    demonstrations = Replay(options.episodes * simulator.episode_length, options.device)
-    demonstrations.add(rollout(simulator, expert, options.episodes, run.generator, deviation=lambda _: options.noise))
+    shown = rollout(simulator, expert, options.episodes, run.generator, deviation=lambda _: options.noise)
+    observations, actions = shown.observations[:, :-1].flatten(0, 1), shown.actions.flatten(0, 1)
 
-    for _ in run.iterations(1, policy=policy, optimizer=optimizer, expert=expert):
-        batch = demonstrations.sample(options.batch_size, run.generator)
-        decision = policy(batch.observation)
-        loss = masked_mean((decision.action - batch.action).square().mean(-1), decision.solved)
-        optimizer.zero_grad()
-        # The logarithm keeps Adam's steps from dying away as the error falls by orders of magnitude.
-        (loss + 1e-12).log().backward()
-        run.anneal(optimizer)
-        optimizer.step()
+    # Scaling every weight down has nearly the effect of lowering the level. Adam crawls along that valley, and
+    # Gauss-Newton steps do not.
+    for _ in run.iterations(1, policy=policy, expert=expert):
+        # With a copy of the offsets for each sample, one backward pass for each input gives the whole Jacobian.
+        copies = policy.offsets.repeat(len(observations), 1).requires_grad_()
+        errors = action_errors(policy.controller, copies, observations, actions).T
+        jacobian = torch.cat([torch.autograd.grad(row.sum(), copies, retain_graph=True)[0] for row in errors])
+        errors = errors.detach().flatten()
+        curvature, slope = jacobian.T @ jacobian / len(errors), jacobian.T @ errors / len(errors)
 
-        run.log({"losses/action_error": loss.sqrt().item()})
-        if run.step % STEPS_BETWEEN_ROLLOUTS == 0:
-            with torch.no_grad():
-                run.log(rollout(simulator, policy, options.episodes, run.generator).metrics())
-            run.log({f"expert/{name}": value.item() for name, value in expert.knobs(batch.observation).items()})
+        least_error = errors.square().mean()
+        for damping in DAMPINGS:
+            step = torch.linalg.solve(curvature + torch.diag(torch.full_like(slope, damping)), slope)
+            trial = policy.offsets - step / (step.abs().max() / LONGEST_STEP).clamp(min=1)
+            if (error := action_errors(policy.controller, trial, observations, actions).square().mean()) < least_error:
+                policy.offsets.copy_(trial)
+                least_error = error
+                break
+
+        run.log(rollout(simulator, policy, options.episodes, run.generator).metrics())
+        run.log({f"expert/{name}": value.item() for name, value in expert.knobs(observations).items()})
+        run.log({"losses/action_error": least_error.sqrt().item()})
     return run.path
 
 

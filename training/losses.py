@@ -42,3 +42,9 @@ def cvar_share(costs: Tensor, level: float) -> Tensor:
 def masked_mean(values: Tensor, keep: Tensor) -> Tensor:
     """The mean of `values`, `(count,)`, where `keep` is true, or zero if it never is."""
     return values[keep].sum() / keep.sum().clamp(min=1)
+
+
+def descend(optimizer: torch.optim.Optimizer, loss: Tensor) -> None:
+    optimizer.zero_grad()
+    loss.backward()
+    optimizer.step()

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from training.arguments import POSITIVE, OffPolicyOptions, one_of, option, run_command
 from training.envs import SIMULATORS
-from training.losses import masked_mean
+from training.losses import descend, masked_mean
 from training.networks import Network
 from training.policies import LayerPolicy
-from training.replay import Replay
+from training.replay import Replay, Transitions
 from training.rollout import rollout
 from training.run import Run
 
@@ -20,14 +20,15 @@ from training.run import Run
 class Options(OffPolicyOptions):
     env: str = option("battery", "the environment", one_of(SIMULATORS))
     steps: int = option(30_000, "environment steps, rounded up to whole batches of episodes", POSITIVE)
-    exploration: float = option(0.3, "the deviation of the noise on the actions", POSITIVE)
+    exploration: float = option(1.0, "the deviation of the noise on the actions", POSITIVE)
     learning_rate: float = option(0.05, "Adam's first learning rate for the layer's knobs", POSITIVE)
 
 
-def advantage(policy: LayerPolicy, observation: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
-    """How much more `action` costs than the best one, by the layer, and whether both were solved. Each `(batch,)`."""
-    knobs = policy.knobs(observation)
-    pinned, free = policy.controller(observation, knobs, action), policy.controller(observation, knobs)
+def advantage(policy: LayerPolicy, batch: Transitions) -> tuple[Tensor, Tensor]:
+    """How much more each action costs than the best, by the layer, and whether both were solved. Each `(count,)`."""
+    knobs = policy.knobs(batch.observation)
+    pinned = policy.controller(batch.observation, knobs, batch.action)
+    free = policy.controller(batch.observation, knobs)
     return pinned.value - free.value, pinned.solved & free.solved
 
 
@@ -39,16 +40,20 @@ def train(options: Options) -> Path:
     # The layer looks a few steps ahead, and the episode lasts longer. So its value is shifted by a term that depends on
     # the state alone, Q(s, a) = value(s, a) - value(s) + state_value(s), which leaves the best action the layer's u0.
     network = Network(simulator, 1).to(options.device)
-    optimizer = torch.optim.Adam(
-        [{"params": policy.parameters(), "lr": options.learning_rate}, {"params": network.parameters()}],
-        options.critic_learning_rate,
-    )
+    optimizer = torch.optim.Adam(policy.parameters(), options.learning_rate)
+    critic_optimizer = torch.optim.Adam(network.parameters(), options.critic_learning_rate)
     replay = Replay(options.replay_size, options.device)
 
     def state_value(observation: Tensor) -> Tensor:
         return simulator.cost_scale * network(observation)[:, 0]
 
-    parts = {"policy": policy, "state_value": network, "optimizer": optimizer, "replay": replay}
+    def temporal_difference_loss(batch: Transitions, excess: Tensor, solved: Tensor) -> Tensor:
+        with torch.no_grad():
+            target = batch.cost + options.discount * batch.continues * state_value(batch.next_observation)
+        return masked_mean((excess + state_value(batch.observation) - target).square(), solved)
+
+    parts = {"policy": policy, "state_value": network, "replay": replay}
+    parts |= {"optimizer": optimizer, "critic_optimizer": critic_optimizer}
     for _ in run.iterations(options.episodes * simulator.episode_length, **parts):
         with torch.no_grad():
             episodes = rollout(
@@ -56,22 +61,24 @@ def train(options: Options) -> Path:
             )
         replay.add(episodes)
         run.anneal(optimizer)
+        run.anneal(critic_optimizer)
 
+        # Solves are the dear part, so the network's updates share one large batch of them.
+        pool = replay.sample(options.pool_size, run.generator)
+        with torch.no_grad():
+            excess, solved = advantage(policy, pool)
+        for _ in range(options.critic_updates):
+            rows = torch.randint(options.pool_size, (options.batch_size,), generator=run.generator)
+            loss = temporal_difference_loss(pool.select(rows), excess[rows], solved[rows])
+            descend(critic_optimizer, loss)
+        run.log(episodes.metrics())
+        run.log({"losses/critic": loss.item(), "solver/masked": (~solved).double().mean().item()})
+
+        if run.step < options.warmup:
+            continue
         for _ in range(options.updates):
             batch = replay.sample(options.batch_size, run.generator)
-            excess, solved = advantage(policy, batch.observation, batch.action)
-            # Solves are the dear part, so the network takes several steps on each. The knobs join the last.
-            for remaining in reversed(range(options.critic_updates)):
-                with torch.no_grad():
-                    target = batch.cost + options.discount * batch.continues * state_value(batch.next_observation)
-                action_value = state_value(batch.observation) + (excess.detach() if remaining else excess)
-                loss = masked_mean((action_value - target).square(), solved)
-                optimizer.zero_grad()
-                loss.backward()
-                optimizer.step()
-
-        run.log(episodes.metrics())
-        run.log({"losses/temporal_difference": loss.item(), "solver/masked": 1 - solved.double().mean().item()})
+            descend(optimizer, temporal_difference_loss(batch, *advantage(policy, batch)))
     return run.path
 
 

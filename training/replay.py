@@ -19,6 +19,9 @@ class Transitions(NamedTuple):
         """Whether the episode goes on after each transition, `(count,)`."""
         return self.next_observation[:, -1] < 1
 
+    def select(self, rows: Tensor) -> "Transitions":
+        return Transitions(*(column[rows] for column in self))
+
 
 class Replay:
     """The latest `capacity` transitions."""
@@ -34,8 +37,7 @@ class Replay:
         self._columns = [torch.cat(pair)[-self._capacity :] for pair in zip(old, new, strict=True)]
 
     def sample(self, count: int, generator: torch.Generator) -> Transitions:
-        rows = torch.randint(len(self._columns[0]), (count,), generator=generator).to(self._device)
-        return Transitions(*(column[rows] for column in self._columns))
+        return Transitions(*self._columns).select(torch.randint(len(self._columns[0]), (count,), generator=generator))
 
     def state_dict(self) -> dict[str, list[Tensor]]:
         return {"columns": self._columns}

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 import torchspock as ts
 from training.arguments import FRACTION, POSITIVE, OffPolicyOptions, option, run_command
 from training.envs import SIMULATORS, Simulator
-from training.losses import masked_mean
+from training.losses import descend, masked_mean
 from training.networks import Network
 from training.policies import SteeredLayerPolicy
 from training.replay import Replay
@@ -27,11 +27,9 @@ FIRST_TEMPERATURE, TEMPERATURE_LEARNING_RATE = 0.05, 0.02
 @dataclass(frozen=True)
 class Options(OffPolicyOptions):
     steps: int = option(50_000, "environment steps, rounded up to whole batches of episodes", POSITIVE)
-    cvar_level: float = option(
-        0.1, "the share of the cost-to-go's distribution in the tail; 1 is risk-neutral", FRACTION
-    )
-    exploration: float = option(0.2, "the deviation whose entropy the temperature aims for", POSITIVE)
-    learning_rate: float = option(0.003, "Adam's first learning rate for the actor", POSITIVE)
+    cvar_level: float = option(0.1, "the mass of the cost-to-go's tail; 1 is risk-neutral", FRACTION)
+    exploration: float = option(0.3, "the deviation whose entropy the temperature aims for", POSITIVE)
+    learning_rate: float = option(0.001, "Adam's first learning rate for the actor", POSITIVE)
 
 
 class Exploration(nn.Module):
@@ -96,6 +94,9 @@ def train(options: Options) -> Path:
     tail = ts.AVaR(options.cvar_level)
     target_entropy = entropy(torch.full((simulator.action_size,), options.exploration)).item()
 
+    def sample(observation: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
+        return simulator.admissible(observation, perturbed(mean, deviation, run.generator))
+
     parts = {"policy": policy, "exploration": exploration, "critics": critics, "target_critics": target_critics}
     parts |= {"actor_optimizer": actor_optimizer, "critic_optimizer": critic_optimizer, "replay": replay}
     for _ in run.iterations(options.episodes * simulator.episode_length, **parts):
@@ -104,44 +105,41 @@ def train(options: Options) -> Path:
         replay.add(episodes)
         run.anneal(actor_optimizer)
         run.anneal(critic_optimizer)
+        temperature = exploration.log_temperature.detach().exp()
 
-        for _ in range(options.updates):
-            # Solves are the dear part, so one at the next states serves the critics' targets and the actor's loss.
-            batch = replay.sample(options.batch_size, run.generator)
-            state, temperature = batch.next_observation, exploration.log_temperature.detach().exp()
-            decision, deviation = policy(state), exploration(state)
-            action = simulator.admissible(state, perturbed(decision.action, deviation, run.generator))
-            entropies = entropy(deviation)
-
+        # Solves are the dear part, so the critics' updates share one large batch of the layer's next actions.
+        pool = replay.sample(options.pool_size, run.generator)
+        with torch.no_grad():
+            following, deviation = policy(pool.next_observation), exploration(pool.next_observation)
+        for _ in range(options.critic_updates):
+            rows = torch.randint(options.pool_size, (options.batch_size,), generator=run.generator)
+            batch = pool.select(rows)
             with torch.no_grad():
-                to_go = target_critics(state, action).mean(0) - temperature * entropies[:, None]
+                action = sample(batch.next_observation, following.action[rows], deviation[rows])
+                to_go = target_critics(batch.next_observation, action).mean(0)
+                to_go -= temperature * entropy(deviation[rows])[:, None]
                 targets = batch.cost[:, None] + options.discount * batch.continues[:, None] * to_go
-            has_target = decision.solved | ~batch.continues
-            for rows in torch.arange(len(state)).tensor_split(options.critic_updates):
-                losses = critics.loss(batch.observation[rows], batch.action[rows], targets[rows])
-                critic_loss = masked_mean(losses, has_target[rows])
-                critic_optimizer.zero_grad()
-                critic_loss.backward()
-                critic_optimizer.step()
+            has_target = following.solved[rows] | ~batch.continues
+            critic_loss = masked_mean(critics.loss(batch.observation, batch.action, targets), has_target)
+            descend(critic_optimizer, critic_loss)
             with torch.no_grad():
                 for target, source in zip(target_critics.parameters(), critics.parameters(), strict=True):
                     target.lerp_(source, TARGET_RATE)
-
-            # The gloomier critic, so that the actor cannot exploit the errors of one.
-            risk = tail.measure(critics(state, action), critics.masses).amax(0)
-            temperature_loss = exploration.log_temperature * (entropies.detach() - target_entropy)
-            actor_loss = masked_mean(
-                risk - temperature * entropies + temperature_loss, decision.solved & batch.continues
-            )
-            actor_optimizer.zero_grad()
-            actor_loss.backward()
-            actor_optimizer.step()
-
         run.log(episodes.metrics())
-        run.log({"losses/critic": critic_loss.item(), "losses/actor": actor_loss.item()})
-        run.log(
-            {"parameters/temperature": temperature.item(), "solver/masked": (~decision.solved).double().mean().item()}
-        )
+        run.log({"losses/critic": critic_loss.item(), "solver/masked": (~following.solved).double().mean().item()})
+
+        if run.step < options.warmup:
+            continue
+        for _ in range(options.updates):
+            observation = replay.sample(options.batch_size, run.generator).observation
+            decision, deviation = policy(observation), exploration(observation)
+            quantiles = critics(observation, sample(observation, decision.action, deviation))
+            # The gloomier critic, so that the actor cannot exploit the errors of one.
+            soft_risk = tail.measure(quantiles, critics.masses).amax(0) - temperature * entropy(deviation)
+            temperature_loss = exploration.log_temperature * (entropy(deviation).detach() - target_entropy)
+            actor_loss = masked_mean(soft_risk + temperature_loss, decision.solved)
+            descend(actor_optimizer, actor_loss)
+        run.log({"losses/actor": actor_loss.item(), "parameters/temperature": temperature.item()})
     return run.path
 
 

@@ -36,16 +36,19 @@ class BatteryController(Controller):
 
     def forward(self, observation: Tensor, knobs: dict[str, Tensor], action: Tensor | None = None) -> ts.Solution:
         charge, price, clock = observation.split(1, dim=-1)
-        base, swing, persistence = vector(knobs, "base_price", "daily_swing", "persistence").split(1, dim=-1)
+        names = "base_price", "daily_swing", "persistence", "final_price"
+        base, swing, persistence, final_price = vector(knobs, *names).split(1, dim=-1)
         excess = price - base - swing * daily_cycle(clock)
         usual = base + swing * daily_cycle(clock + self.lead / PERIODS)
-        prices = (usual + persistence**self.lead * excess + self.spikes)[..., None]  # (batch, num_nodes, 1)
+        forecast = usual + persistence**self.lead * excess + self.spikes
+        is_today = (clock * PERIODS).round() + self.lead < PERIODS
+        prices = torch.where(is_today, forecast, final_price)[..., None]  # (batch, num_nodes, 1)
         return self.layer(
             pad(charge, (0, 1), value=DEMAND),
             u0=action,
             R=diagonal(knobs, "wear"),
             r=ts.per_node(MAX_TRANSFER * prices),
             q=ts.per_node(pad(prices, (1, 0))),
-            q_N=pad(-vector(knobs, "final_price"), (0, 1)),
+            q_N=pad(-final_price, (0, 1)),
             risk=ts.AVaR(knobs["level"]),
         )
