@@ -17,6 +17,12 @@ from torchspock.model.tree_index import TreeIndex
 from torchspock.standard_form import Cost, NodeMatrix, Rows
 
 _PINNED_TOLERANCE = 1e-6
+_LARGEST_RANGE = 1e6
+
+
+def is_within_reach(offset: Tensor) -> Tensor:
+    """False for a bound so far away that its square would overflow, as when `finfo.max` stands for no bound."""
+    return offset < torch.finfo(offset.dtype).max ** 0.4
 
 
 @dataclass(frozen=True)
@@ -161,13 +167,13 @@ class Builder:
         upper = self.full(math.inf, size) if upper is None else upper
         offset = join([-lower, upper], 1)
         equal = lower == upper
-        active = (offset < math.inf) & ~torch.cat([equal, equal], 1)
+        active = is_within_reach(offset) & ~torch.cat([equal, equal], 1)
         counts = torch.cat([active, equal], 1).sum((0, 2)).tolist()
         scale = None
         if self._pinned:
-            # A bound of zero has no size of its own, so both bounds of a row count.
+            # A bound of zero has no size of its own, so the opposite bound counts too, unless it stands for none.
             sizes = offset[:1].detach().abs().nan_to_num(posinf=0.0)
-            scale = sizes + sizes.roll(size, 1)
+            scale = sizes + torch.where(sizes <= _LARGEST_RANGE, sizes, 0.0).roll(size, 1)
         both = matrix.holding(torch.cat([matrix.values, -matrix.values], 1))
         self.add_masked_rows(Nonnegative, both, offset, active, counts[: 2 * size], is_box=is_box, scale=scale)
         if any(counts[2 * size :]):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchspock.cones import Nonnegative
-from torchspock.model.builder import Builder
+from torchspock.model.builder import Builder, is_within_reach
 from torchspock.model.constraints import PREVIOUS_INPUT
 from torchspock.model.data import Data
 from torchspock.model.fields import NONNEGATIVE, SEMIDEFINITE, Field, Home, bound_fields
@@ -107,7 +107,7 @@ class SoftBox(Penalty):
             if bounds is None:
                 continue
             nodes, lower, upper = bounds
-            finite = ((lower > -math.inf) | (upper < math.inf)).any((0, 2)).tolist()
+            finite = (is_within_reach(-lower) | is_within_reach(upper)).any((0, 2)).tolist()
             if not any(finite):
                 continue
             kept = torch.tensor([entry for entry, found in enumerate(finite) if found], device=lower.device)
@@ -124,7 +124,7 @@ class SoftBox(Penalty):
                 Nonnegative,
                 builder.shared(torch.cat([violation + bounded, violation - bounded, violation], 1), nodes),
                 join([-lower, upper, builder.full(0.0, len(kept))], 1),
-                join([weighted & (lower > -math.inf), weighted & (upper < math.inf), linear > 0], 1),
+                join([weighted & is_within_reach(-lower), weighted & is_within_reach(upper), linear > 0], 1),
             )
             hessian = widen(quadratic.values[:, :, None] * violation, 1, hidden.start, hidden.stop)
             builder.add_cost(quadratic.holding(hessian), widen(linear, 1, hidden.start, hidden.stop))
