@@ -63,8 +63,8 @@ def conic_avar(level):
     """AVaR, with the rows of the simplex spelt out. `level` may be a batch."""
 
     def build(p):
-        identity, ones = torch.eye(len(p), dtype=p.dtype), p.new_ones(1, len(p))
-        scaled = torch.as_tensor(level, dtype=p.dtype)[..., None, None] * identity
+        identity, ones = torch.eye(len(p), dtype=p.dtype, device=p.device), p.new_ones(1, len(p))
+        scaled = torch.as_tensor(level, dtype=p.dtype, device=p.device)[..., None, None] * identity
         E = torch.cat([scaled, torch.cat([-identity, ones]).expand(*scaled.shape[:-2], -1, -1)], -2)
         return E, None, torch.cat([p, 0 * p, p.new_ones(1)]), [Nonnegative(len(p)), Nonnegative(len(p)), Zero(1)]
 
