@@ -1,5 +1,6 @@
 """A differentiable PyTorch layer for risk-averse optimal control on scenario trees."""
 
+from torchspock import plotting
 from torchspock.cones import Exponential, Nonnegative, SecondOrder, Zero
 from torchspock.evaluation import evaluate, evaluate_risk
 from torchspock.failures import SolveError, SolveWarning
@@ -53,5 +54,6 @@ __all__ = [
     "per_event",
     "per_node",
     "per_stage",
+    "plotting",
     "solve",
 ]

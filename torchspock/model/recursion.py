@@ -34,13 +34,19 @@ def nested_risk(problem: Problem, x0: Data, u: Data, maximise: Maximiser) -> Ten
         invalid = torch.stack(list(reasons.values())).any(0)
         tables = neutralise(slots, tables, binding.batched, invalid)
 
+    edge_costs, node_costs = incurred_costs(binding, tables)
+    value = _fold(problem.structure.risk, binding, tables, edge_costs, node_costs, maximise)
+    return torch.where(invalid, math.nan, value).reshape(binding.batch_shape).to(binding.dtype)
+
+
+def incurred_costs(binding: Binding, tables: Mapping[str, Table]) -> tuple[Tensor, Tensor]:
+    """The costs of the bound inputs on the edge into each node, and at each node: both `(num_nodes, batch)`."""
     u = tables["u"].values[0].expand(-1, -1, binding.batch_size)
     x = _simulate(tables, u)
     edge_costs, node_costs = _costs(tables, x, u)
     for k, penalty in enumerate(binding.structure.penalties):
         node_costs = node_costs + penalty.evaluate(scope(tables, f"penalties.{k}."), x, u)
-    value = _fold(problem.structure.risk, binding, tables, edge_costs, node_costs, maximise)
-    return torch.where(invalid, math.nan, value).reshape(binding.batch_shape).to(binding.dtype)
+    return edge_costs, node_costs
 
 
 def _simulate(tables: Mapping[str, Table], u: Tensor) -> Tensor:

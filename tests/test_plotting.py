@@ -1,0 +1,98 @@
+"""The pictures show the numbers that they claim to."""
+
+import sys
+
+import numpy as np
+import pytest
+import torch
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+import torchspock as ts
+from tests.model_cases import IRREGULAR, cart
+from tests.solver_cases import STARTS, leaf
+from torchspock.plotting import plot_convergence, plot_fan, plot_stage_costs, plot_tree
+
+
+@pytest.fixture
+def ax():
+    axes = Figure().subplots()
+    yield axes
+    axes.figure.draw_without_rendering()
+
+
+def edges(ax):
+    """The ends, `(edges, 2, 2)`, of the weighted lines, and their relative widths."""
+    lines = ax.collections[-1]
+    widths = np.array(lines.get_linewidths())
+    return np.array(lines.get_segments()), widths / widths[:2].sum()
+
+
+def test_a_tree_has_an_edge_into_each_node_as_wide_as_its_probability(ax):
+    assert plot_tree(IRREGULAR, ax=ax) is ax
+    ends, widths = edges(ax)
+    np.testing.assert_allclose(widths, IRREGULAR.probabilities[1:])
+    nodes = np.concatenate([ends[:1, 0], ends[:, 1]])
+    np.testing.assert_array_equal(ends[:, 0], nodes[IRREGULAR.parents[1:]])
+    np.testing.assert_array_equal(nodes[:, 0], IRREGULAR.stages)
+    assert len(np.unique(nodes, axis=0)) == IRREGULAR.num_nodes
+
+
+@pytest.mark.parametrize("of, index", [("x", 1), ("u", 0)])
+def test_a_fan_follows_the_plan_with_the_width_of_the_risk_weights(ax, of, index):
+    solution = ts.solve(cart(), leaf(STARTS, torch.float32))[3]
+    plot_fan(solution, index, of=of, ax=ax)
+    ends, widths = edges(ax)
+    series = getattr(solution, of).detach()[:, index]
+    np.testing.assert_allclose(ends[:, 1, 1], series[1:])
+    np.testing.assert_allclose(ends[:, 0, 1], series[solution.tree.parents[1 : len(series)]])
+    np.testing.assert_allclose(widths, solution.risk_weights[1 : len(series)], atol=1e-6)
+
+
+def test_the_mean_stage_costs_add_up_to_the_values(ax):
+    problem = cart(probabilities=ts.per_event([0.4, 0.6]), penalties=[ts.L1(0.1, 0.1)])
+    solution = ts.solve(problem, STARTS[3])
+    plot_stage_costs(problem, solution, ax=ax)
+    totals = {line.get_label(): line.get_ydata().sum() for line in ax.lines}
+    expected = ts.evaluate(problem.replace(risk=ts.Expectation()), STARTS[3], solution.u)
+    assert totals == pytest.approx({"nominal": expected.item(), "risk-adjusted": solution.value.item()}, rel=1e-5)
+
+
+def test_convergence_ends_at_the_tolerance_or_at_the_limit(ax):
+    plot_convergence(cart(), STARTS[0], ts.Settings(max_iterations=20), ["newton", "none"], ax=ax)
+    newton, plain = (line.get_xydata() for line in ax.lines[:2])
+    solution = ts.solve(cart(), STARTS[0], settings=ts.Settings(max_iterations=int(newton[-1, 0])))
+    assert newton[-1].tolist() == [solution.iterations, solution.residual]
+    assert newton[0, 0] == 1 and (newton[:-1, 1] > 1e-6).all()
+    assert plain[-1, 0] == 20 and plain[-1, 1] > 1e-6
+
+
+def test_a_new_figure_is_made_if_no_axes_are_given():
+    pyplot.switch_backend("agg")
+    first, second = plot_tree(IRREGULAR), plot_tree(IRREGULAR)
+    pyplot.close("all")
+    assert first.figure is not second.figure
+
+
+@pytest.mark.parametrize(
+    "name, draw",
+    [
+        ("tree", lambda batch: plot_tree(batch)),
+        ("weights", lambda batch: plot_tree(batch.tree, batch.risk_weights)),
+        ("solution", lambda batch: plot_fan(batch)),
+        ("solution", lambda batch: plot_fan(batch.x)),
+        ("index", lambda batch: plot_fan(batch[0], 2)),
+        ("of", lambda batch: plot_fan(batch[0], of="value")),
+        ("problem", lambda batch: plot_stage_costs(cart(x_ref=np.zeros((5, 2))), batch[0])),
+        ("problem", lambda batch: plot_stage_costs(batch.tree, batch[0])),
+    ],
+)
+def test_what_cannot_be_drawn_is_refused_by_name(name, draw):
+    with pytest.raises(ValueError, match=f"^{name} must"):
+        draw(ts.solve(cart(), STARTS))
+
+
+def test_a_missing_matplotlib_is_a_clear_error(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        plot_tree(IRREGULAR)
