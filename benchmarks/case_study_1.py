@@ -40,8 +40,8 @@ def memory_row(solver: str, arguments: argparse.Namespace, report: Report) -> Ro
 
 
 def main() -> None:
-    parser = study_command_line(__doc__, [*OURS, "Clarabel", "SCS", "Moreau"], time_limit=12.0)
-    parser.add_argument("--count", type=positive, default=8, help="random problems; the paper has 100")
+    parser = study_command_line(__doc__, [*OURS, "Clarabel", "SCS", "Moreau"], time_limit=20.0)
+    parser.add_argument("--count", type=positive, default=6, help="random problems; the paper has 100")
     parser.add_argument("--variables", type=positive, nargs=2, default=[1000, 100_000], help="their range of sizes")
     parser.add_argument("--targets", nargs="*", choices=OURS, default=OURS, help="whose memory target to measure")
     parser.add_argument("--target-time-limit", type=float, default=60.0, help="seconds for each memory target")

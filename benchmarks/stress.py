@@ -3,7 +3,11 @@
 import argparse
 import math
 from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from itertools import starmap
+from multiprocessing import get_context
 
 import numpy as np
 import torch
@@ -92,13 +96,33 @@ def run_batch(
     return counts, row, exceptions
 
 
+def run_batches(checked: int, arguments: argparse.Namespace) -> Iterator[tuple[Counter, Row, list[Row]]]:
+    samples, batch = arguments.samples, arguments.batch
+    chosen = np.random.default_rng(arguments.seed).choice(samples, checked, replace=False)
+    jobs = [
+        (arguments.seed + number, min(batch, samples - start), chosen[chosen // batch == number] - start, arguments)
+        for number, start in enumerate(range(0, samples, batch))
+    ]
+    if arguments.workers == 1:
+        yield from starmap(run_batch, progress(jobs, "batches"))
+        return
+    # Clarabel's share of the work uses one core, so processes fill the cores better than threads do.
+    pool = ProcessPoolExecutor(arguments.workers, get_context("spawn"), torch.set_num_threads, (1,))
+    try:
+        for future in progress([pool.submit(run_batch, *job) for job in jobs], "batches"):
+            yield future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--samples", type=positive, default=100_000, help="samples in all")
     parser.add_argument("--batch", type=positive, default=1000, help="samples of one structure")
     parser.add_argument("--checked", type=int, default=1000, help="random samples that Clarabel solves too")
     parser.add_argument("--seed", type=int, default=0, help="the first batch's seed")
-    parser.add_argument("--time-limit", type=float, default=10.0, help="seconds for a batch's forward pass")
+    parser.add_argument("--time-limit", type=float, default=30.0, help="seconds for a batch's forward pass")
+    parser.add_argument("--workers", type=positive, default=2, help="processes; several have one thread each")
     arguments = parser.parse_args()
     samples, checked = arguments.samples, min(arguments.checked, arguments.samples)
     report = Report("stress", arguments)
@@ -106,13 +130,11 @@ def main() -> None:
         f"{samples:,} samples in batches of {arguments.batch:,}, forward and backward, at the default settings but "
         f"for a limit of {arguments.time_limit:g} s a batch. Clarabel decides whether each unsolved sample is "
         "feasible; where it cannot, the sample counts as feasible unless we hold a certificate. It also solves "
-        f"{checked:,} random samples, against which ours must have the promised accuracy."
+        f"{checked:,} random samples, against which ours must have the promised accuracy. Processes: "
+        f"{arguments.workers}, of one thread each if several."
     )
-    chosen = np.random.default_rng(arguments.seed).choice(samples, checked, replace=False)
     totals, rows, exceptions = Counter(), [], []
-    for number, start in enumerate(progress(range(0, samples, arguments.batch), "batches")):
-        size, checks = min(arguments.batch, samples - start), chosen[chosen // arguments.batch == number] - start
-        counts, row, failed = run_batch(arguments.seed + number, size, checks, arguments)
+    for counts, row, failed in run_batches(checked, arguments):
         totals.update(counts)
         rows.append(row)
         exceptions += failed

@@ -145,7 +145,7 @@ def exit_code(script, options, out, monkeypatch):
     ("script", "options", "line"),
     [
         (accuracy, "--count 1 --features L1 --combinations 0", "| families | 1 | 1 |"),
-        (stress, "--samples 10 --checked 2", "| not finite | 0 |"),
+        (stress, "--samples 10 --checked 2 --workers 1", "| not finite | 0 |"),
     ],
     ids=["accuracy", "stress"],
 )
