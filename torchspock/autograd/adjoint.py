@@ -1,24 +1,27 @@
 """The adjoint of the optimality conditions at a solution. It needs the solution alone, and not how it was found."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchspock.solver.anderson import Anderson
 from torchspock.solver.budget import Deadline
 from torchspock.solver.costs import Costs
 from torchspock.solver.kkt import _E, KKT, Regularisation
 from torchspock.solver.newton import Strategy, newton_steps
 from torchspock.solver.scaling import Gauge, Scales
 from torchspock.solver.start import cold_start
+from torchspock.solver.supermann import Evaluation
 from torchspock.solver.system import Point, System
 
-_MAX_REFINEMENTS, _SMOOTHING_STEPS = 8, 100
+_MAX_REFINEMENTS, _MEMORY, _SMOOTHING_STEPS = 30, 10, 100
 # The relative change of the adjoint at which refinement stops, and that above which its result is refused.
-_SETTLED = {torch.float64: 1e-5, torch.float32: 1e-2}
-_ACCEPTED = {torch.float64: 1e-3, torch.float32: 5e-2}
-
-_DRIFT = 0.2
+_SETTLED = {torch.float64: 1e-6, torch.float32: 3e-3}
+_ACCEPTED = {torch.float64: 3e-4, torch.float32: 3e-2}
+# The duals hold the rounding of the stiff rows, and so are allowed a change this many times larger.
+_DUAL_ALLOWANCE = 30
 
 
 @dataclass
@@ -66,11 +69,6 @@ def _sharpened(system: System, point: Point, scales: Scales) -> Point:
     return Point(point.primal, slack, dual)
 
 
-def _largest(values: Tensor, gauge: Tensor) -> Tensor:
-    weighted = (values * gauge).abs_().flatten(0, -2)
-    return weighted.amax(0) if len(weighted) else weighted.sum(0)
-
-
 class Adjoint:
     """The linearised optimality conditions, factorised."""
 
@@ -106,45 +104,82 @@ class Adjoint:
         Refinement removes rounding and the cap on the rows' weights. The primal damping stays: where a solution is not
         unique, it picks one derivative. With `root_only`, only the root's costates are right, which saves a sweep.
         """
-        system, pairs = self._system, self._kkt.pairs
-        rows, riccati, layout = system.rows, system.riccati, system.layout
+        system, riccati = self._system, self._system.riccati
         torch.neg(upstream, out=riccati.rhs)
         primal = riccati.solve().clone()
-        moved = rows.add(torch.zeros_like(self._point.dual), primal)
-        dual = pairs.weigh(moved).neg_()
-        gauges = self._gauges(self._kkt.mass())
-        # The cap lets a row yield to the last change of its dual. Each round takes that back.
-        given, dual_change = dual, torch.ones_like(self._scales.cost)
-        for _ in range(_MAX_REFINEMENTS):
-            released = pairs.weigh(pairs.compliance().mul_(given))
-            self._load_residual(upstream, primal, dual + released)
-            costates = riccati.costates()
-            correction = riccati.finish()
-            given = pairs.weigh(rows.add(moved.zero_(), correction)).add_(released)
-            primal -= correction
-            dual = dual + given
-            size = torch.maximum(_largest(layout.nodes(primal), gauges[0]), _largest(dual, gauges[1]))
-            change = _largest(layout.nodes(correction), gauges[0]).div_(size)
-            dual_change, earlier = _largest(given, gauges[1]).div_(size), dual_change
-            # The duals of dependent rows drift for ever, and move nothing.
-            is_drifting = (dual_change > 0.5 * earlier) & (dual_change < _DRIFT)
-            is_moving = torch.maximum(change, dual_change * ~is_drifting) > _SETTLED[primal.dtype]
-            if _E("DEBUG", 0): print("refine", change.max(), dual_change.max())
-            if not is_moving.any():  # the host waits for the device here
-                break
+        dual = self._kkt.pairs.weigh(system.rows.add(torch.zeros_like(self._point.dual), primal)).neg_()
+        correction, given, costates = self._correct(upstream, primal, dual, dual)
+        primal -= correction
+        dual += given
+        gauges = self._gauges()
+        change = _relative_change(gauges, (correction, given), (primal, dual))
+        if (change > _SETTLED[primal.dtype]).any():  # the host waits for the device here
+            primal, dual, change = self._refine(upstream, torch.cat([primal, dual, given]), gauges, change)
+            root_only = False
         if not root_only:
             self._load_residual(upstream, primal, dual)
             costates = riccati.costates()
-        is_settled = ~((change > _ACCEPTED[primal.dtype]) | (dual_change > _DRIFT)) & (costates.sum((0, 1)) + primal.sum(0)).isfinite()
-        return Variables(primal, dual, costates), is_settled
+        is_finite = (costates.sum((0, 1)) + primal.sum(0)).isfinite()
+        return Variables(primal, dual, costates), is_finite & (change <= _ACCEPTED[primal.dtype])
 
-    def _gauges(self, mass: Tensor) -> tuple[Tensor, Tensor]:
-        """Weights that give the parts of an adjoint one unit, in which they reach the data."""
-        scales = self._scales
-        nodes = torch.nn.functional.pad(mass / scales.variables, (0, 0, 1, 0), value=1.0)
-        rows, relevance = self._system.rows, (mass / self._system.nominal).clamp_max_(1)
-        duals = scales.rows / scales.cost
-        for blocks in rows.risks:
+    def _correct(self, upstream: Tensor, primal: Tensor, dual: Tensor, given: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What to take from `primal` and add to `dual`, and the root's costates then.
+
+        The cap has let each row yield to `given`, the last change of its dual, and this takes that back.
+        """
+        pairs, riccati = self._kkt.pairs, self._system.riccati
+        released = pairs.weigh(pairs.compliance().mul_(given))
+        self._load_residual(upstream, primal, dual + released)
+        costates = riccati.costates()
+        correction = riccati.finish()
+        return correction, pairs.weigh(self._system.rows.add(torch.zeros_like(dual), correction)).add_(released), costates
+
+    def _refine(
+        self, upstream: Tensor, state: Tensor, gauges: tuple[Tensor, Tensor], change: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Repeat `_correct`, with Anderson's extrapolation: nearly dependent active rows leave it a few slow modes."""
+        sizes = [len(upstream), len(gauges[1]), len(gauges[1])]
+        metric = torch.cat([gauges[0], gauges[1] / _DUAL_ALLOWANCE, torch.zeros_like(gauges[1])]).square_()
+        directions, best, previous = Anderson(state, _MEMORY), state, None
+        for rounds in range(_MAX_REFINEMENTS):
+            # Rounding along flat directions can keep a sample from settling, so later rounds ask for less.
+            goal = (_SETTLED if rounds < _MEMORY else _ACCEPTED)[state.dtype]
+            primal, dual, given = state.split(sizes)
+            correction, new, _ = self._correct(upstream, primal, dual, given)
+            residual = torch.cat([correction, -new, given - new])
+            current = Evaluation(residual, residual * metric, change)
+            if previous is not None:
+                directions.observe(*previous, current)
+            step = directions.propose(current)
+            # A slow mode changes little in one round, so only the extrapolated step shows how far off it is.
+            latest = torch.maximum(*(_relative_change(gauges, part.split(sizes), (primal, dual)) for part in (step, residual)))
+            is_better = (change > goal) & ((latest < change) | (previous is None))
+            state, previous = state + step, (step, current)
+            best, change = torch.where(is_better, state, best), torch.where(is_better, latest, change)
+            if _E("DEBUG", 0): print("refine", latest.max())
+            if not (change > goal).any():
+                break
+        return best[: sizes[0]], best[sizes[0] : sizes[0] + sizes[1]], change
+
+    def _gauges(self) -> tuple[Tensor, Tensor]:
+        """Weights that give the primal and the dual of an adjoint one unit, in which they reach the data."""
+        system, scales, mass = self._system, self._scales, self._kkt.mass()
+        primal, duals = torch.zeros_like(self._point.primal), scales.rows / scales.cost
+        nodes = system.layout.nodes(primal)
+        nodes[:, 0] = 1
+        torch.div(mass, scales.variables, out=nodes[:, 1:])
+        relevance = (mass / system.nominal).clamp_max_(1)
+        for blocks in system.rows.risks:
             for block in blocks:
                 block.view(duals).mul_(block.at_owners(relevance))
-        return nodes, duals
+        return primal, duals
+
+
+def _relative_change(gauges: Sequence[Tensor], change: Sequence[Tensor], whole: Sequence[Tensor]) -> Tensor:
+    """The size of a change of `(primal, dual)` over that of the whole, `(batch,)`."""
+
+    def size(parts: Sequence[Tensor], allowance: float) -> Tensor:
+        primal, dual = ((part * gauge).abs_() for part, gauge in zip(parts, gauges, strict=False))
+        return torch.maximum(primal.amax(0), dual.amax(0) / allowance) if len(dual) else primal.amax(0)
+
+    return size(change, _DUAL_ALLOWANCE) / size(whole, 1).clamp_min_(torch.finfo(whole[0].dtype).tiny)

@@ -4,6 +4,7 @@ Its arithmetic is done in float64 whatever the dtype of the vectors, since expon
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -17,6 +18,14 @@ from torchspock.cones.scalar import bisect
 _NEIGHBOURHOOD, _GROWTH = 1.5, 0.5
 _BACKTRACKING = (0.0, 1.0, 0.97, 0.9, 0.8, 0.65, 0.5, 0.3)
 _SHORTEST = 0.15
+_UNIT = (-0.8278383990656786, 0.8051020015847955, 1.2909277098569583)
+
+
+@cache
+def _constant(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Made once, since a copy to a GPU makes the host wait."""
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
 
 
 @dataclass(frozen=True)
@@ -30,7 +39,7 @@ class Exponential(CurvedCone):
         return exponential_projection.project(vectors.double()).to(vectors.dtype)
 
     def unit(self, like: Tensor) -> Tensor:
-        return like.new_tensor([-0.8278383990656786, 0.8051020015847955, 1.2909277098569583]).view(1, 3, 1)
+        return _constant(_UNIT, like.dtype, like.device).view(1, 3, 1)
 
     def enter(self, vectors: Tensor, margin: Tensor) -> Tensor:
         # Lowering `x` moves a point by a logarithm, where raising `z` would move it by an exponential.
@@ -55,7 +64,7 @@ class Exponential(CurvedCone):
         # Unlike a symmetric cone's, this scaling lets a pair far from its central path jam against the boundary.
         boundary = self.step_to_boundary(slack, dual, d_slack, d_dual)
         intended = (0.99 * boundary).clamp(max=1)
-        steps = boundary.new_tensor(_BACKTRACKING)[:, None] * intended
+        steps = _constant(_BACKTRACKING, boundary.dtype, boundary.device)[:, None] * intended
         trials = steps.double()[:, None, None]
         distances = eccentricity(slack + trials * d_slack, dual + trials * d_dual, slack.dtype)
         is_near = (distances <= (distances[0] + _GROWTH).clamp(min=_NEIGHBOURHOOD)).all(1)

@@ -94,7 +94,7 @@ def supermann(
         separation = trial_norm.square() - (trial.weighted * step).sum(0)
         is_separated = separation >= _SEPARATION * trial_norm * norm  # K2
         blind_norm = torch.where(is_blind, norm, blind_norm)
-        safe_norm = torch.where(is_educated, trial_norm + first_norm * _SUMMABLE**iterations, safe_norm)
+        safe_norm = torch.where(is_educated, trial_norm + first_norm * _SUMMABLE ** iterations.to(norm.dtype), safe_norm)
         state, current = torch.where(is_taken, trial_state, state), trial.where(is_taken, current)
         norm = torch.where(is_taken, trial_norm, norm)
         iterations += is_taken
