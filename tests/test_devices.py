@@ -194,15 +194,16 @@ def count_waits(problem, x0, directions, limit):
     "feature, directions, most",
     [
         *((feature, "newton", 2) for feature in ("boxes", "second-order cones", "exponential cones")),
-        ("boxes", "anderson", 4),
-        ("boxes", "none", 2),
-        ("exponential cones", "none", 2),
+        ("boxes", "anderson", 2),
+        ("boxes", "none", 1),
+        ("exponential cones", "none", 1),
     ],
 )
 def test_an_iteration_waits_for_the_device_only_a_few_times(feature, directions, most):
     problem = FEATURES[feature].replace(tree=ts.ScenarioTree.iid([0.7, 0.3], 2))
-    _, few, many = (count_waits(problem, STARTS[:2], directions, limit) for limit in (1, 1, 4))
-    assert 0 < many - few <= 3 * most
+    extra = 3 if directions == "newton" else 8  # first-order steps look at their progress only now and then
+    _, few, many = (count_waits(problem, STARTS[:2], directions, limit) for limit in (1, 1, 1 + extra))
+    assert 0 < many - few <= extra * most
 
 
 def test_waits_do_not_grow_with_the_batch():

@@ -285,6 +285,14 @@ def test_a_compiled_policy_equals_the_plain_one():
     assert_near(compiled(X0S.float()), policy(X0S.float()), 1e-5)
 
 
+def test_new_arguments_of_a_compiled_layer_compile_nothing():
+    layer = make_layer()
+    compiled = torch.compile(layer, backend="eager")
+    compiled(X0S)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        assert torch.equal(compiled(X0S, x_ref=X0S).u, layer(X0S, x_ref=X0S).u)
+
+
 def test_a_compiled_training_step_leaves_both_passes_alone():
     problem, graphs = cart(), []
 

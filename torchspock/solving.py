@@ -108,6 +108,7 @@ def solve(
     iterate = tuple(part.reshape((*shape, *part.shape[1:])) for part in iterate)
     solution = replace(_solution(results, tree, shape), _iterate=iterate, _layout=notes.layout)
     if is_eager:
-        detached.append(replace(solution, _iterate=()).detach())
+        if solution.value.requires_grad:  # a graph that held its own outputs would be a reference cycle
+            detached.append(replace(solution, _iterate=()).detach())
         report_unsolved(solution, notes.reasons, chosen)
     return solution
