@@ -53,6 +53,7 @@ class _Iteration:
         self.is_centring = torch.zeros_like(gauge.cost, dtype=torch.bool)
         self._misalignment = torch.zeros_like(gauge.cost)
         self._least_error, self._idle_steps = torch.ones_like(gauge.cost), torch.zeros_like(gauge.cost)
+        self.length = torch.ones_like(gauge.cost)
         self._input_columns = slice(1 + system.form.num_states, None)
 
     def evaluate(self, rescale: bool) -> None:
@@ -80,6 +81,8 @@ class _Iteration:
         weight = self.gap / self.degree
         centring = (1 - reach).pow_(_E("SP", 3)).clamp_min_(0.1 if self.strategy.is_cautious else _E("SMIN", 1e-3))
         target, damping = centring * weight, reach
+        # A jammed sample needs far larger duals, as at the edge of feasibility, and so a larger barrier first.
+        target = torch.where(self.length < _E("UPL", 0.1), weight * _E("UP", 10), target)
         if self.system.rows.curved:
             # Closer than this, a point's distance from a curved boundary is rounding error.
             least = (_E("LEAST", 2) * torch.finfo(weight.dtype).eps) * self.cost_size
@@ -152,6 +155,7 @@ class _Iteration:
         kept.kkt.rescale(kept.scales)
         kept.is_centring, kept._misalignment = self.is_centring[samples], self._misalignment[samples]
         kept._least_error, kept._idle_steps = self._least_error[samples], self._idle_steps[samples]
+        kept.length = self.length[samples]
         return kept
 
 
