@@ -16,11 +16,10 @@ def never_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments,
     """As `torch.compiler.disable`, which would spend seconds importing the compiler for users who never compile."""
     disabled = torch._disable_dynamo(function)
 
-    @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         may_be_traced = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
         return (disabled if may_be_traced else function)(*arguments, **keywords)
 
     # The wrapper itself would otherwise be compiled anew for each combination of arguments.
     set_code_exec_strategy(call.__code__, _FrameExecStrategy(_FrameAction.SKIP, _FrameAction.DEFAULT))
-    return call
+    return wraps(function)(call)
