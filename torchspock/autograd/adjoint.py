@@ -15,6 +15,7 @@ from torchspock.solver.scaling import Gauge, Scales
 from torchspock.solver.start import cold_start
 from torchspock.solver.supermann import Evaluation
 from torchspock.solver.system import Point, System
+from torchspock.standard_form import select_samples
 
 _MAX_REFINEMENTS, _MEMORY, _SMOOTHING_STEPS = 30, 10, 100
 # The relative change of the adjoint at which refinement stops, and that above which its result is refused.
@@ -22,6 +23,7 @@ _SETTLED = {torch.float64: 1e-6, torch.float32: 3e-3}
 _ACCEPTED = {torch.float64: 3e-4, torch.float32: 3e-2}
 # The duals hold the rounding of the stiff rows, and so are allowed a change this many times larger.
 _DUAL_ALLOWANCE = 30
+_RISK_DUAL_WEIGHT = 1e-4
 
 
 @dataclass
@@ -73,7 +75,7 @@ class Adjoint:
     """The linearised optimality conditions, factorised."""
 
     def __init__(self, system: System, gauge: Gauge, point: Point, is_central: bool) -> None:
-        self._system, self._point = system, point
+        self._system, self._gauge, self._point, self._is_central = system, gauge, point, is_central
         self.costs: Costs = system.costs(point.primal)
         self._scales = gauge.measure(system, point.primal, self.costs.totals()[1])
         linearised = point if is_central else _sharpened(system, point, self._scales)
@@ -113,9 +115,10 @@ class Adjoint:
         dual += given
         gauges = self._gauges()
         change = _relative_change(gauges, (correction, given), (primal, dual))
-        if (change > _SETTLED[primal.dtype]).any():  # the host waits for the device here
-            primal, dual, change = self._refine(upstream, torch.cat([primal, dual, given]), gauges, change)
-            root_only = False
+        slow = (change > _SETTLED[primal.dtype]).nonzero()[:, 0]  # the host waits for the device here
+        if len(slow) > 0:
+            parts = [part.index_select(1, slow) for part in (upstream, primal, dual, given)]
+            primal[:, slow], dual[:, slow], costates[..., slow], change[slow] = self._select(slow)._refine(*parts)
         if not root_only:
             self._load_residual(upstream, primal, dual)
             costates = riccati.costates()
@@ -134,32 +137,43 @@ class Adjoint:
         correction = riccati.finish()
         return correction, pairs.weigh(self._system.rows.add(torch.zeros_like(dual), correction)).add_(released), costates
 
-    def _refine(
-        self, upstream: Tensor, state: Tensor, gauges: tuple[Tensor, Tensor], change: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Repeat `_correct`, with Anderson's extrapolation: nearly dependent active rows leave it a few slow modes."""
-        sizes = [len(upstream), len(gauges[1]), len(gauges[1])]
+    def _select(self, samples: Tensor) -> "Adjoint":
+        if len(samples) == self._system.form.batch_size:
+            return self
+        gauge = select_samples(self._gauge, samples)
+        return Adjoint(self._system.select(samples), gauge, self._point.select(samples), self._is_central)
+
+    def _refine(self, upstream: Tensor, *start: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Repeat `_correct`, with Anderson's extrapolation: nearly dependent active rows leave it a few slow modes.
+
+        Gives the primal, the dual, the costates and an estimate of their relative error.
+        """
+        sizes, state, gauges = [len(part) for part in start], torch.cat(start), self._gauges()
         metric = torch.cat([gauges[0], gauges[1] / _DUAL_ALLOWANCE, torch.zeros_like(gauges[1])]).square_()
-        directions, best, previous = Anderson(state, _MEMORY), state, None
+        directions, best, error = Anderson(state, _MEMORY), state, torch.full_like(state[0], torch.inf)
+        previous: tuple[Tensor, Evaluation] | None = None
         for rounds in range(_MAX_REFINEMENTS):
-            # Rounding along flat directions can keep a sample from settling, so later rounds ask for less.
-            goal = (_SETTLED if rounds < _MEMORY else _ACCEPTED)[state.dtype]
             primal, dual, given = state.split(sizes)
             correction, new, _ = self._correct(upstream, primal, dual, given)
             residual = torch.cat([correction, -new, given - new])
-            current = Evaluation(residual, residual * metric, change)
+            current = Evaluation(residual, residual * metric, error)
             if previous is not None:
                 directions.observe(*previous, current)
             step = directions.propose(current)
-            # A slow mode changes little in one round, so only the extrapolated step shows how far off it is.
-            latest = torch.maximum(*(_relative_change(gauges, part.split(sizes), (primal, dual)) for part in (step, residual)))
-            is_better = (change > goal) & ((latest < change) | (previous is None))
             state, previous = state + step, (step, current)
-            best, change = torch.where(is_better, state, best), torch.where(is_better, latest, change)
-            if _E("DEBUG", 0): print("refine", latest.max())
-            if not (change > goal).any():
+            # A slow mode changes little in one round, so only an extrapolated step shows how far off it is.
+            latest = _relative_change(gauges, torch.maximum(step.abs(), residual.abs()).split(sizes), (primal, dual))
+            if rounds == 0:
+                latest = latest.masked_fill(latest > _SETTLED[state.dtype], torch.inf)
+            # Rounding along flat directions can keep a sample from settling, so later rounds ask for less.
+            goal = _ACCEPTED[state.dtype] / (10 if rounds < _MEMORY else 1)
+            is_better = (error > goal) & (latest < error)
+            best, error = torch.where(is_better, state, best), torch.where(is_better, latest, error)
+            if not (error > goal).any():
                 break
-        return best[: sizes[0]], best[sizes[0] : sizes[0] + sizes[1]], change
+        primal, dual, _ = best.split(sizes)
+        self._load_residual(upstream, primal, dual)
+        return primal, dual, self._system.riccati.costates(), error
 
     def _gauges(self) -> tuple[Tensor, Tensor]:
         """Weights that give the primal and the dual of an adjoint one unit, in which they reach the data."""
@@ -168,7 +182,8 @@ class Adjoint:
         nodes = system.layout.nodes(primal)
         nodes[:, 0] = 1
         torch.div(mass, scales.variables, out=nodes[:, 1:])
-        relevance = (mass / system.nominal).clamp_max_(1)
+        # At a vertex of a risk set the active rows are dependent. Their duals then drift for ever, and move nothing.
+        relevance = (mass / system.nominal).clamp_max_(1).mul_(_RISK_DUAL_WEIGHT)
         for blocks in system.rows.risks:
             for block in blocks:
                 block.view(duals).mul_(block.at_owners(relevance))

@@ -25,7 +25,7 @@ def _nominal_guess(system: System, gauge: Gauge) -> Tensor:
     primal = torch.zeros_like(riccati.rhs)
     system.set_masses(primal, system.start_mass, [risk_set.start for risk_set in form.risk_sets])
     sizes = gauge.variable_sizes(gauge.cost, gauge.forced)
-    weights = (_E("KW", 1) * gauge.cost) * rows.shares / rows.sizes(primal, sizes).square()
+    weights = (_E("KW", 0.1) * gauge.cost) * rows.shares / rows.sizes(primal, sizes).square()
     _factor_regulator(system, primal, weights, 1e-3 * gauge.cost / sizes.square())
     # An open-loop rollout of unstable dynamics would lose every digit.
     drift = form.root.new_zeros(1, form.num_states, 1) if form.drift is None else form.drift
@@ -99,7 +99,7 @@ def cold_start(system: System, gauge: Gauge, inflation: float = 1.0) -> Point:
         reach = (scales.rows - rows.offsets.abs()).clamp_min_(1e-6 * scales.rows)
         cost = cost * violation.div_(reach).amax(0).clamp_min_(1).square_()
     slack = _interior_slack(system, values, _E("MARGIN", 0.15) * scales.rows)
-    return Point(primal, slack, _central_dual(system, slack, _E("GAP", 10) * inflation * cost))
+    return Point(primal, slack, _central_dual(system, slack, _E("GAP", 15) * inflation * cost))
 
 
 def first_order_start(system: System, gauge: Gauge) -> Point:
