@@ -65,9 +65,14 @@ class Settings:
         _require(isinstance(self.precondition, bool), "precondition", "True or False", self.precondition)
 
     @property
+    def default_tolerance(self) -> float:
+        """The tolerance that suits `compute_dtype`."""
+        return _DEFAULT_TOLERANCES[self.compute_dtype]
+
+    @property
     def tolerance(self) -> float:
         """`tol`, or its default."""
-        return _DEFAULT_TOLERANCES[self.compute_dtype] if self.tol is None else float(self.tol)
+        return self.default_tolerance if self.tol is None else float(self.tol)
 
     @property
     def iteration_limit(self) -> int:

@@ -6,18 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchspock.autograd.linearisation_point import sharpened
 from torchspock.solver.anderson import Anderson
-from torchspock.solver.budget import Deadline
 from torchspock.solver.costs import Costs
-from torchspock.solver.kkt import _E, KKT, Regularisation
-from torchspock.solver.newton import Strategy, newton_steps
-from torchspock.solver.scaling import Gauge, Scales
-from torchspock.solver.start import cold_start
+from torchspock.solver.kkt import KKT, Regularisation
+from torchspock.solver.scaling import Gauge
 from torchspock.solver.supermann import Evaluation
 from torchspock.solver.system import Point, System
 from torchspock.standard_form import select_samples
 
-_MAX_REFINEMENTS, _MEMORY, _SMOOTHING_STEPS = 30, 10, 100
+_MAX_REFINEMENTS, _MEMORY = 30, 10
 # The relative change of the adjoint at which refinement stops, and that above which its result is refused.
 _SETTLED = {torch.float64: 1e-6, torch.float32: 3e-3}
 _ACCEPTED = {torch.float64: 3e-4, torch.float32: 3e-2}
@@ -36,41 +34,6 @@ class Variables:
     """As from `Riccati.costates`."""
 
 
-def smoothed(system: System, gauge: Gauge, point: Point, smoothing: float, tolerance: float) -> tuple[Point, Tensor]:
-    """The point of the central path whose barrier weight is `smoothing` times the mean cost of a stage at `point`.
-
-    Also gives the samples for which it was found.
-    """
-    barrier = smoothing * gauge.floored(system.costs(point.primal).totals()[1]) / system.topology.horizon
-    strategy = Strategy(tolerance**0.75, _SMOOTHING_STEPS, barrier=barrier)
-    allowance = torch.full_like(barrier, _SMOOTHING_STEPS, dtype=torch.int64)
-    run = newton_steps(system, gauge, cold_start(system, gauge), strategy, allowance, Deadline(None))
-    return run.point, run.has_converged
-
-
-def _sharpened(system: System, point: Point, scales: Scales) -> Point:
-    """The pairs whose weights are the derivative at the solution, rather than at the point where the steps stopped.
-
-    An inequality's unit-free weight is squared, which parts the rows that are barely active from those barely not. A
-    curved pair moves to its central path, close to the boundary: only there is `W` the cone's true curvature.
-    """
-    rows, slack, dual = system.rows, point.slack.clone(), point.dual.clone()
-    dual_sizes = (rows.shares * (scales.cost / system.topology.horizon)).div_(scales.rows)
-    span = rows.inequalities
-    weight = (dual[span] * scales.rows[span]).div_(slack[span]).div_(dual_sizes[span]).nan_to_num_(1).clamp_(1e-6, 1e6)
-    slack[span] /= weight.clamp_min(1)
-    dual[span] *= weight.clamp_max_(1)
-    closeness = _E("CL", 1e-9) if slack.dtype == torch.float64 else 1e-5
-    for block, cone in system.rows.curved:
-        size = block.cones(scales.rows)[:, :1]
-        dual_size = block.cones(dual).abs().amax(1, keepdim=True) + block.cones(dual_sizes)[:, :1]
-        difference = block.cones(slack) / size - block.cones(dual) / dual_size
-        unit_slack, unit_dual = cone.split(difference, torch.full_like(size, closeness))
-        torch.mul(unit_slack, size, out=block.cones(slack))
-        torch.mul(unit_dual, dual_size, out=block.cones(dual))
-    return Point(point.primal, slack, dual)
-
-
 class Adjoint:
     """The linearised optimality conditions, factorised."""
 
@@ -78,7 +41,7 @@ class Adjoint:
         self._system, self._gauge, self._point, self._is_central = system, gauge, point, is_central
         self.costs: Costs = system.costs(point.primal)
         self._scales = gauge.measure(system, point.primal, self.costs.totals()[1])
-        linearised = point if is_central else _sharpened(system, point, self._scales)
+        linearised = point if is_central else sharpened(system, point, self._scales)
         self._kkt = KKT(system, linearised, Regularisation.suited_to(point.primal.dtype))
         self._kkt.rescale(self._scales)
         self._kkt.factor(self.costs)

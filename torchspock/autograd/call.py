@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchspock.autograd.adjoint import Adjoint, Variables, smoothed
+from torchspock.autograd.adjoint import Adjoint, Variables
 from torchspock.autograd.data_gradients import DataGradients, needs_costates
+from torchspock.autograd.linearisation_point import polished, smoothed
 from torchspock.linalg.topology import Topology
 from torchspock.model.binding import Binding
 from torchspock.model.lowering import Lowered, lower
@@ -163,7 +164,9 @@ class Call:
         system, lowered, settings = prepared.system, prepared.lowered, self.settings
         point, is_settled = iterate.point(settings.compute_dtype), iterate.is_solved
         if is_smoothed := settings.smoothing > 0 and system.rows.length > 0:
-            point, is_settled = smoothed(system, prepared.gauge, point, settings.smoothing, settings.tolerance)
+            point, is_settled = smoothed(system, prepared.gauge, point, settings)
+        elif settings.directions != "newton" or settings.tolerance > settings.default_tolerance:
+            point, is_settled = polished(system, prepared.gauge, point, iterate.is_solved, settings)
         equations = Adjoint(system, prepared.gauge, point, is_central=is_smoothed)
         on_value, on_x, on_u = (None if part is None else part.movedim(0, -1).to(point.primal) for part in upstream)
         with_costates = form is not None and needs_costates(form)

@@ -151,7 +151,7 @@ class _Search:
             gauge = Gauge.of(system)
             return self._run(group, system, gauge, cold_start(system, gauge), Strategy(tolerance, _DIAGNOSIS_STEPS))
 
-        tolerance = Settings(compute_dtype=self._settings.compute_dtype).tolerance
+        tolerance = self._settings.default_tolerance
         nearest = solve(certificates.feasibility_problem(group.system, group.gauge))
         self._conclude(group, nearest.is_infeasible, Status.INFEASIBLE)
         is_suspect = nearest.has_converged & certificates.may_be_unbounded(group.system, group.gauge)
@@ -174,7 +174,8 @@ class _Search:
         system, settings, anchor = group.system, self._settings, group.of(self.outcome.point)
         costs = system.costs(anchor.primal)
         scales = group.gauge.measure(system, anchor.primal, costs.totals()[1])
-        operator = ChambollePock(system, anchor, costs, Metric(system, anchor, scales, settings.precondition))
+        metric = Metric(system, anchor, scales)
+        operator = ChambollePock(system, anchor, costs, metric.sharpened() if settings.precondition else metric.euclidean())
         state = operator.start()
         directions = None if settings.directions == "none" else Anderson(state, settings.memory)
         limits = {"allowance": self._allowance(group), "max_calls": max_calls, "deadline": self._deadline}
@@ -190,17 +191,20 @@ class _Search:
         flattery = torch.maximum(scales.cost / reached.cost, (scales.variables / reached.variables).amax(0))
         error = progress.evaluation.error * (flattery / 2).clamp_min_(1)
         error.clamp_min_(system.dynamics_error(point.primal, reached.variables))
-        self._record(group, point, system.value(point, costs), error)
+        if settings.directions == "newton":  # its gradient is taken at this very point, with nothing in the paraboloids
+            self.judge(group, point)
+        else:
+            self._record(group, point, system.value(point, costs), error)
         margin = infeasibility_margin(system, group.gauge, point, system.rows.values(point.primal), reached)
         self._conclude(group, margin > 0, Status.INFEASIBLE)
         self._conclude(group, ~error.isfinite(), Status.NUMERICAL_ERROR)
 
     def first_order(self, is_diagnosed: bool) -> None:
-        length, spent, self._is_repeat = _FIRST_EPOCH, 0, False
+        length, spent, self._is_repeat = int(_E("E0", 20)), 0, False
         while self.attempt(lambda group: self.epoch(group, length)):  # noqa: B023
-            spent, length, self._is_repeat = spent + length, min(round(length * _EPOCH_GROWTH), _LONGEST_EPOCH), True
+            spent, length, self._is_repeat = spent + length, min(round(length * _E("EG", 1.5)), int(_E("EL", 1000))), True
             is_falling = self.outcome.value < -1e6 * self._gauge.cost
-            if not is_diagnosed and (spent >= _CALLS_BEFORE_DIAGNOSIS or is_falling.any()):
+            if not is_diagnosed and (spent >= _E("DIAG", 1000) or is_falling.any()):
                 self.attempt(self.diagnose)
                 is_diagnosed = True
 

@@ -1,5 +1,6 @@
 """The linearised optimality conditions at a point, which both a Newton step and a gradient solve."""
 
+import os
 from dataclasses import dataclass
 
 import torch
@@ -10,8 +11,6 @@ from torchspock.solver.complementarity import Complementarity
 from torchspock.solver.costs import Costs
 from torchspock.solver.scaling import Scales
 from torchspock.solver.system import Point, System
-
-import os
 
 _E = lambda k, d: float(os.environ.get(k, d))
 

@@ -17,23 +17,24 @@ class Metric:
     against the size of the multiplier. So a tolerance means the same whatever the step sizes are.
     """
 
-    def __init__(self, system: System, point: Point, scales: Scales, precondition: bool = True) -> None:
-        self._system, self._cost = system, scales.cost
+    def __init__(self, system: System, point: Point, scales: Scales) -> None:
+        self._system, self._point, self._scales = system, point, scales
         rows, layout = system.rows, system.layout
-        weights = torch.maximum(layout.nodes(point.primal)[:, :1], system.nominal)
+        self._weights = weights = torch.maximum(layout.nodes(point.primal)[:, :1], system.nominal)
         ratio = weights / system.nominal
         shares = [block.share * block.at_owners(ratio) for block in rows.blocks]
-        pressure = point.dual.abs()
-        for block, _ in rows.curved:
-            block.cones(pressure).copy_(block.cones(pressure).amax(1, keepdim=True))
-        stage_cost = scales.cost / system.topology.horizon
-        dual_sizes = pressure.addcdiv_(rows.join([share * stage_cost for share in shares]), scales.rows)
+        self._stage_cost = scales.cost / system.topology.horizon
         self._row_gauge = scales.rows.reciprocal()
-        self.row_weights = dual_sizes * self._row_gauge
+        self._natural = rows.join([share * self._stage_cost for share in shares]).mul_(self._row_gauge)
+        self._pressure = point.dual.abs()
+        for block, _ in rows.curved:
+            block.cones(self._pressure).copy_(block.cones(self._pressure).amax(1, keepdim=True))
+        self.row_weights = (self._pressure + self._natural).mul_(self._row_gauge)
         self.cost_weights = weights
         """Half the step size of each node's paraboloid along `a`, `(num_nodes, 1, batch)`."""
-        self.height = scales.cost * _E("HT", 1)
+        self.height = scales.cost
         """The unit of a paraboloid's `t`, `(batch,)`. Its step size is `cost_weights / height`."""
+        self._cost_gauges: tuple[Tensor, Tensor] | None = None
 
         proximal = 1e-6 if weights.dtype == torch.float64 else 1e-4
         self.damping = torch.zeros_like(point.primal)
@@ -47,14 +48,30 @@ class Metric:
             damping.copy_(proximal * scales.cost / share)
             gauge.copy_(proximal**0.5 / share)
 
-        self._offset_gauge: Tensor | None = None
-        self._height_gauge: Tensor | None = None
-        if not precondition:
-            self.row_weights, self.cost_weights = torch.ones_like(self.row_weights), torch.ones_like(weights)
-            self.height = torch.ones_like(self.height)
-            self._row_gauge = torch.maximum(self._row_gauge, dual_sizes.reciprocal())
-            self._offset_gauge = weights.reciprocal().square_()
-            self._height_gauge = torch.maximum(weights.reciprocal(), scales.cost.reciprocal())
+    def _use(self, row_weights: Tensor, cost_weights: Tensor, height: Tensor) -> "Metric":
+        self.row_weights, self.cost_weights, self.height = row_weights, cost_weights, height
+        self._row_gauge = torch.maximum(self._row_gauge, row_weights / (self._pressure + self._natural))
+        ratio = cost_weights / self._weights
+        self._cost_gauges = ratio.clamp_min(1).square_(), torch.maximum(ratio, height / self._scales.cost)
+        return self
+
+    def euclidean(self) -> "Metric":
+        """No preconditioning: every step size is 1, in the problem's own units."""
+        return self._use(*map(torch.ones_like, (self.row_weights, self.cost_weights, self.height)))
+
+    def sharpened(self) -> "Metric":
+        """For iterating: rows that are active at the point are stiff, and those far from it are soft."""
+        rows, slack = self._system.rows, self._point.slack
+        softness = torch.full_like(slack[:, :1], _E("CW", 1))
+        nearness = torch.full_like(slack[:, :1], _E("TH", 1))
+        for blocks in rows.risks:
+            for block in blocks:
+                softness[block.span] = _E("RW", 1)
+                nearness[block.span] = _E("RTH", 1)
+        distances = self._scales.rows * nearness
+        distances[rows.inequalities] += slack[rows.inequalities] * _E("SW", 0)
+        row_weights = torch.addcmul(self._pressure, self._natural, softness).div_(distances)
+        return self._use(row_weights, self._weights * _E("AW", 1), self._scales.cost * _E("HT", 1) / self._system.topology.horizon)
 
     @cached_property
     def signed_damping(self) -> Tensor:
@@ -70,7 +87,7 @@ class Metric:
 
     def cost_error(self, nodes: slice, squared_offset: Tensor, height: Tensor) -> Tensor:
         """That of one cost's paraboloids, from the residuals `|a|^2` and `t`, both `(count, 1, batch)`."""
-        if self._offset_gauge is not None and self._height_gauge is not None:
-            squared_offset, height = squared_offset * self._offset_gauge[nodes], height * self._height_gauge[nodes]
-        offset_error = (squared_offset.amax((0, 1)) / self._cost).clamp_min_(0).sqrt_()
+        if self._cost_gauges is not None:
+            squared_offset, height = squared_offset * self._cost_gauges[0][nodes], height * self._cost_gauges[1][nodes]
+        offset_error = (squared_offset.amax((0, 1)) / self._scales.cost).clamp_min_(0).sqrt_()
         return offset_error.clamp_min_(height.abs().amax((0, 1)))

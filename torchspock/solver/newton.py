@@ -9,7 +9,7 @@ from torchspock.solver.budget import Deadline, empty_like, put_samples
 from torchspock.solver.complementarity import degree
 from torchspock.solver.costs import Costs
 from torchspock.solver.farkas import infeasibility_margin
-from torchspock.solver.kkt import KKT, Regularisation, _E
+from torchspock.solver.kkt import _E, KKT, Regularisation
 from torchspock.solver.scaling import Gauge, Scales
 from torchspock.solver.system import Point, System
 from torchspock.standard_form import select_samples

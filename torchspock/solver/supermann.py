@@ -67,6 +67,7 @@ def supermann(
     deadline: Deadline,
 ) -> Progress:
     """Iterate until each sample is within `tolerance` or has had its `allowance`. No `directions` means plain steps."""
+    _BLIND_GROWTH, _SHORTEST, _SUMMABLE = _E("BG", 2.0), _E("SH", 0.1), _E("C2", 0.99)
     current = operator(state)
     iterations, calls = torch.zeros_like(allowance), torch.ones_like(allowance)
     norm = first_norm = blind_norm = current.norm()

@@ -1,0 +1,64 @@
+"""The point at which a gradient is taken."""
+
+import torch
+from torch import Tensor
+
+from torchspock.settings import Settings
+from torchspock.solver.budget import Deadline
+from torchspock.solver.driver import solve_batch
+from torchspock.solver.newton import Strategy, newton_steps
+from torchspock.solver.scaling import Gauge, Scales
+from torchspock.solver.start import cold_start
+from torchspock.solver.system import Point, System
+from torchspock.status import Status
+
+_SMOOTHING_STEPS = 100
+# How near a curved pair is taken to its boundary. Any nearer, and rounding spoils its curvature.
+_CLOSENESS = {torch.float64: 1e-9, torch.float32: 1e-5}
+_SHARPEST = 1e6
+
+
+def smoothed(system: System, gauge: Gauge, point: Point, settings: Settings) -> tuple[Point, Tensor]:
+    """The point of the central path whose barrier weight is `smoothing` times the mean cost of a stage at `point`.
+
+    Also gives the samples for which it was found.
+    """
+    barrier = settings.smoothing * gauge.floored(system.costs(point.primal).totals()[1]) / system.topology.horizon
+    strategy = Strategy(settings.default_tolerance**0.75, _SMOOTHING_STEPS, barrier=barrier)
+    allowance = torch.full_like(barrier, _SMOOTHING_STEPS, dtype=torch.int64)
+    run = newton_steps(system, gauge, cold_start(system, gauge), strategy, allowance, Deadline(None))
+    return run.point, run.has_converged
+
+
+def polished(system: System, gauge: Gauge, point: Point, is_solved: Tensor, settings: Settings) -> tuple[Point, Tensor]:
+    """A rough solution taken to the default tolerance by Newton steps, and the samples for which that worked.
+
+    A rough point has the wrong rows active. And where a branch has no weight, a first-order fixed point may keep part of
+    the risk rows' multipliers in its paraboloids, which a `Point` does not hold.
+    """
+    status = torch.where(is_solved, Status.MAX_ITERATIONS, Status.INVALID_DATA)
+    exact = Settings(compute_dtype=settings.compute_dtype)
+    outcome = solve_batch(system, gauge, status, exact, Deadline(None), (point, is_solved))
+    return outcome.point, outcome.status == Status.SOLVED
+
+
+def sharpened(system: System, point: Point, scales: Scales) -> Point:
+    """The pairs whose weights are the derivative at the solution, rather than at the point where the steps stopped.
+
+    An inequality's unit-free weight is squared, which parts the rows that are barely active from those barely not. A
+    curved pair moves to its central path, close to the boundary: only there is `W` the cone's true curvature.
+    """
+    rows, slack, dual = system.rows, point.slack.clone(), point.dual.clone()
+    dual_sizes = (rows.shares * (scales.cost / system.topology.horizon)).div_(scales.rows)
+    span = rows.inequalities
+    weight = (dual[span] * scales.rows[span]).div_(slack[span]).div_(dual_sizes[span]).nan_to_num_(1)
+    slack[span] /= weight.clamp(1, _SHARPEST)
+    dual[span] *= weight.clamp_(1 / _SHARPEST, 1)
+    for block, cone in rows.curved:
+        size = block.cones(scales.rows)[:, :1]
+        dual_size = block.cones(dual).abs().amax(1, keepdim=True) + block.cones(dual_sizes)[:, :1]
+        difference = block.cones(slack) / size - block.cones(dual) / dual_size
+        unit_slack, unit_dual = cone.split(difference, torch.full_like(size, _CLOSENESS[size.dtype]))
+        torch.mul(unit_slack, size, out=block.cones(slack))
+        torch.mul(unit_dual, dual_size, out=block.cones(dual))
+    return Point(point.primal, slack, dual)
