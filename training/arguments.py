@@ -62,7 +62,7 @@ class Options:
 @dataclass(frozen=True)
 class TrainingOptions(Options):
     env: str = option("drone", "the environment", one_of(SIMULATORS))
-    steps: int = option(100_000, "environment steps, rounded up to whole batches of episodes", POSITIVE)
+    steps: int = option(50_000, "environment steps, rounded up to whole batches of episodes", POSITIVE)
     seed: int = option(
         0, "seeds the networks and the training episodes", Rule("in [0, 2**32)", lambda s: 0 <= s < 2**32)
     )

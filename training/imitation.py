@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from training.arguments import NONNEGATIVE, POSITIVE, TrainingOptions, option, run_command
-from training.controllers import Controller
+from training.checkpoints import load_checkpoint
+from training.controllers import CONTROLLERS, Controller
 from training.envs import SIMULATORS
 from training.envs.simulator import uniform
 from training.policies import LayerPolicy
@@ -79,5 +80,22 @@ def train(options: Options) -> Path:
     return run.path
 
 
+def learned_and_hidden(path: Path) -> tuple[dict[str, float], dict[str, float]]:
+    """The learner's knobs and the expert's, from a checkpoint of this script."""
+    saved = load_checkpoint(path)
+    controller = CONTROLLERS[saved["options"]["env"]]()
+    learned, hidden = (
+        {name: value.item() for name, value in controller.decode(saved["parts"][who]["offsets"]).items()}
+        for who in ("policy", "expert")
+    )
+    return learned, hidden
+
+
+def main(options: Options) -> None:
+    learned, hidden = learned_and_hidden(train(options))
+    for name, value in learned.items():
+        print(f"{name:20} learned {value:8.4f}   hidden {hidden[name]:8.4f}")
+
+
 if __name__ == "__main__":
-    run_command(train, Options, __doc__)
+    run_command(main, Options, __doc__)

@@ -18,7 +18,7 @@ class Network(nn.Module):
         head = nn.Linear(WIDTH, outputs)
         nn.init.zeros_(head.weight)
         nn.init.zeros_(head.bias)
-        self.layers = nn.Sequential(nn.Linear(len(scale), WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU(), head)
+        self.layers = nn.Sequential(nn.Linear(len(scale), WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH), nn.ReLU(), head)
 
     def forward(self, *inputs: Tensor) -> Tensor:
         """`(batch, outputs)`, in the dtype of the inputs. The weights are float32."""

@@ -16,6 +16,8 @@ from training.policies import POLICIES
 from training.rollout import Episodes, rollout
 from training.run import Run
 
+BETAS = (0.8, 0.99)  # a short memory, since a run has few updates
+
 
 @dataclass(frozen=True)
 class Options(TrainingOptions):
@@ -49,7 +51,7 @@ def train(options: Options) -> Path:
     run = Run("policy_gradient", options, options.policy)
     simulator = SIMULATORS[options.env](options.device)
     policy = POLICIES[options.policy](options.env).to(options.device)
-    optimizer = torch.optim.Adam(policy.parameters(), options.learning_rate, betas=(0.8, 0.99))
+    optimizer = torch.optim.Adam(policy.parameters(), options.learning_rate, betas=BETAS)
     closed_loop: nn.Module = ClosedLoop(simulator, policy)
     if dist.is_initialized():
         closed_loop = DistributedDataParallel(closed_loop, broadcast_buffers=False)

@@ -19,7 +19,7 @@ from training.run import Run
 @dataclass(frozen=True)
 class Options(OffPolicyOptions):
     env: str = option("battery", "the environment", one_of(SIMULATORS))
-    steps: int = option(30_000, "environment steps, rounded up to whole batches of episodes", POSITIVE)
+    steps: int = option(24_000, "environment steps, rounded up to whole batches of episodes", POSITIVE)
     exploration: float = option(1.0, "the deviation of the noise on the actions", POSITIVE)
     learning_rate: float = option(0.05, "Adam's first learning rate for the layer's knobs", POSITIVE)
 

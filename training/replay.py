@@ -13,6 +13,7 @@ class Transitions(NamedTuple):
     action: Tensor  # (count, action_size)
     cost: Tensor  # (count,)
     next_observation: Tensor  # (count, observation_size)
+    spent: Tensor  # (count,), the episode's cost before this step
 
     @property
     def continues(self) -> Tensor:
@@ -31,7 +32,8 @@ class Replay:
         self._columns: list[Tensor] = []
 
     def add(self, episodes: Episodes) -> None:
-        parts = episodes.observations[:, :-1], episodes.actions, episodes.costs, episodes.observations[:, 1:]
+        observations, costs = episodes.observations, episodes.costs
+        parts = observations[:, :-1], episodes.actions, costs, observations[:, 1:], costs.cumsum(1) - costs
         new = [part.flatten(0, 1) for part in parts]
         old = self._columns or [column[:0] for column in new]
         self._columns = [torch.cat(pair)[-self._capacity :] for pair in zip(old, new, strict=True)]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 import torchspock as ts
-from training.arguments import FRACTION, POSITIVE, OffPolicyOptions, option, run_command
+from training.arguments import FRACTION, NONNEGATIVE, POSITIVE, OffPolicyOptions, one_of, option, run_command
 from training.envs import SIMULATORS, Simulator
 from training.losses import descend, masked_mean
 from training.networks import Network
@@ -19,6 +19,7 @@ from training.rollout import perturbed, rollout
 from training.run import Run
 
 QUANTILES = 24
+HUBER_WIDTH = 0.3
 TARGET_RATE = 0.1
 LOG_DEVIATIONS = (math.log(0.05), math.log(1.0))
 FIRST_TEMPERATURE, TEMPERATURE_LEARNING_RATE = 0.05, 0.02
@@ -26,10 +27,13 @@ FIRST_TEMPERATURE, TEMPERATURE_LEARNING_RATE = 0.05, 0.02
 
 @dataclass(frozen=True)
 class Options(OffPolicyOptions):
-    steps: int = option(50_000, "environment steps, rounded up to whole batches of episodes", POSITIVE)
-    cvar_level: float = option(0.1, "the mass of the cost-to-go's tail; 1 is risk-neutral", FRACTION)
+    env: str = option("battery", "the environment", one_of(SIMULATORS))
+    warmup: int = option(9000, "environment steps during which only the critics learn", NONNEGATIVE)
+    critic_updates: int = option(250, "updates of the critics in an iteration", POSITIVE)
+    steps: int = option(36_000, "environment steps, rounded up to whole batches of episodes", POSITIVE)
+    cvar_level: float = option(0.1, "the share of episodes in the tail; 1 is risk-neutral", FRACTION)
     exploration: float = option(0.3, "the deviation whose entropy the temperature aims for", POSITIVE)
-    learning_rate: float = option(0.001, "Adam's first learning rate for the actor", POSITIVE)
+    learning_rate: float = option(0.003, "Adam's first learning rate for the actor", POSITIVE)
 
 
 class Exploration(nn.Module):
@@ -68,12 +72,17 @@ class Critics(nn.Module):
         return self.cost_scale * torch.stack([network(observation, action) for network in self.networks])
 
     def loss(self, observation: Tensor, action: Tensor, targets: Tensor) -> Tensor:
-        """The pinball loss, `(batch,)`, against `targets`, `(batch, QUANTILES)`, which have the quantiles' masses."""
-        quantiles = self(observation, action)
-        # Only the share of the targets below a quantile enters its gradient, so the pairs need no graph.
-        with torch.no_grad():
-            weights = ((targets[:, None] < quantiles[..., None]).double() - self.fractions[:, None]) * self.masses
-        return (weights.sum(-1) * quantiles - (weights * targets[:, None]).sum(-1)).mean((0, 2))
+        """The quantile Huber loss, `(batch,)`, against `targets`, `(batch, QUANTILES)`, which have the same masses."""
+        errors = self(observation, action).float()[..., None] - targets.float()[:, None]
+        weights = ((errors > 0).float() - self.fractions[:, None].float()).abs() * self.masses.float()
+        sizes = nn.functional.smooth_l1_loss(errors, torch.zeros_like(errors), reduction="none", beta=HUBER_WIDTH)
+        return (weights * sizes).sum(-1).mean((0, 2))
+
+    def gloomier_cvar(self, quantiles: Tensor, level: float) -> Tensor:
+        """The CVaR of the even mixture of a batch, `(2, batch, QUANTILES)`, by the critic that puts it higher."""
+        if (count := quantiles.shape[1]) == 0:
+            return quantiles.sum()
+        return ts.AVaR(level).measure(quantiles.flatten(1), self.masses.repeat(count) / count).max()
 
 
 def train(options: Options) -> Path:
@@ -91,7 +100,6 @@ def train(options: Options) -> Path:
     )
     critic_optimizer = torch.optim.Adam(critics.parameters(), options.critic_learning_rate)
     replay = Replay(options.replay_size, options.device)
-    tail = ts.AVaR(options.cvar_level)
     target_entropy = entropy(torch.full((simulator.action_size,), options.exploration)).item()
 
     def sample(observation: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
@@ -131,13 +139,15 @@ def train(options: Options) -> Path:
         if run.step < options.warmup:
             continue
         for _ in range(options.updates):
-            observation = replay.sample(options.batch_size, run.generator).observation
-            decision, deviation = policy(observation), exploration(observation)
-            quantiles = critics(observation, sample(observation, decision.action, deviation))
-            # The gloomier critic, so that the actor cannot exploit the errors of one.
-            soft_risk = tail.measure(quantiles, critics.masses).amax(0) - temperature * entropy(deviation)
+            batch = replay.sample(options.batch_size, run.generator)
+            decision, deviation = policy(batch.observation), exploration(batch.observation)
+            to_go = critics(batch.observation, sample(batch.observation, decision.action, deviation))
+            # Together, the batch's states give the distribution of a whole episode's cost. Taking the tail of each
+            # state's own cost-to-go instead would guard against the worst even in episodes that are going well.
+            totals = (batch.spent[:, None] + to_go)[:, decision.solved]
             temperature_loss = exploration.log_temperature * (entropy(deviation).detach() - target_entropy)
-            actor_loss = masked_mean(soft_risk + temperature_loss, decision.solved)
+            entropy_loss = masked_mean(temperature_loss - temperature * entropy(deviation), decision.solved)
+            actor_loss = critics.gloomier_cvar(totals, options.cvar_level) + entropy_loss
             descend(actor_optimizer, actor_loss)
         run.log({"losses/actor": actor_loss.item(), "parameters/temperature": temperature.item()})
     return run.path

@@ -1,0 +1,120 @@
+"""Train and judge every row of the manual's table. Runs that were finished or interrupted are picked up."""
+
+import statistics
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from training import arguments, imitation, policy_gradient, q_learning, sac
+from training.arguments import POSITIVE, flag, option, run_command
+from training.evaluate import evaluate, load_policy
+from training.policies import LayerPolicy
+
+Metrics = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Options(arguments.Options):
+    logdir: str = option("runs/table", "folder for the runs")
+    seeds: int = option(3, "runs of each row, with seeds 0, 1, ...", POSITIVE)
+    episodes: int = option(4096, "test episodes; the long ones of the pendulum are a 64th as many", POSITIVE)
+
+
+@dataclass(frozen=True)
+class Row:
+    """A script with the options that differ from its defaults, or the untrained layer if there is no script."""
+
+    env: str
+    name: str
+    script: ModuleType | None = None
+    changes: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def command(self) -> str:
+        if self.script is None:
+            return f"evaluate --untrained {self.env}"
+        words = [f"{flag(name)} {value}" for name, value in {"env": self.env, **self.changes}.items()]
+        return " ".join([self.script.__name__.removeprefix("training."), *words])
+
+    def train(self, seed: int, options: Options) -> Path:
+        """The checkpoint of this row's finished run."""
+        assert self.script is not None
+        logdir = Path(options.logdir) / f"{self.env}-{self.name.replace(' ', '-')}-{seed}"
+        common = {"env": self.env, "seed": seed, "logdir": str(logdir), "device": options.device, "resume": True}
+        return self.script.train(self.script.Options(**common, **self.changes))
+
+
+MLP = {"policy": "mlp", "episodes": 32, "max_gradient": 100.0}  # the best of a grid, on the validation episodes
+IMITATION = Row("drone", "imitation", imitation)
+ROWS = [
+    Row("drone", "untrained layer"),
+    Row("drone", "risk-averse layer", policy_gradient),
+    Row("drone", "risk-neutral layer", policy_gradient, {"cvar_level": 1.0}),
+    Row("drone", "MLP", policy_gradient, MLP),
+    Row("drone", "MLP on 20 times the steps", policy_gradient, MLP | {"steps": 1_000_000, "episodes": 256}),
+    Row("drone", "SAC", sac),
+    Row("battery", "untrained layer"),
+    Row("battery", "Q-learning", q_learning),
+    Row("battery", "SAC", sac),
+    Row("pendulum", "untrained layer"),
+]
+
+
+def measure(row: Row, options: Options) -> list[Metrics]:
+    """The test metrics of each seed. The untrained layer has no seed, and is judged once."""
+    episodes = max(options.episodes // 64, 1) if row.env == "pendulum" else options.episodes
+    if row.script is None:
+        policies = [LayerPolicy(row.env)]
+    else:
+        policies = [load_policy(row.train(seed, options))[1] for seed in range(options.seeds)]
+    return [evaluate(row.env, policy, episodes, device=options.device) for policy in policies]
+
+
+def cell(values: list[float], digits: int = 2) -> str:
+    """The mean, followed by each seed's value if there are several."""
+    mean, *each = (f"{value:.{digits}f}" for value in [statistics.mean(values), *values])
+    return mean if len(each) == 1 else f"{mean} ({', '.join(each)})"
+
+
+def line(*cells: str) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
+def policy_line(row: Row, results: list[Metrics]) -> str:
+    mean, tail = ([-result[name] for result in results] for name in ("episodes/return", "episodes/return_cvar"))
+    violations, failures = (
+        statistics.mean(result[name] for result in results) for name in ("episodes/violations", "solver/failures")
+    )
+    return line(row.env, row.name, cell(mean), cell(tail), f"{violations:.1%}", f"{failures:.2g}", f"`{row.command}`")
+
+
+def imitation_line(seed: int, learned: Metrics, hidden: Metrics) -> str:
+    weights = max(abs(learned[name] / hidden[name] - 1) for name in hidden if name.endswith("_weight"))
+    references = max(abs(learned[name] - hidden[name]) for name in hidden if name.endswith("_reference"))
+    return line(str(seed), f"{hidden['level']:.3f}", f"{learned['level']:.3f}", f"{weights:.1%}", f"{references:.3f}")
+
+
+def heading(*titles: str) -> str:
+    return f"{line(*titles)}\n{line(*['---'] * len(titles))}"
+
+
+def table_lines(options: Options) -> Iterator[str]:
+    yield heading("Environment", "Policy", "Mean cost", "CVaR(0.1) of cost", "Violations", "Failed solves", "Command")
+    for row in ROWS:
+        yield policy_line(row, measure(row, options))
+    yield ""
+    yield heading("Seed", "Hidden level", "Learned level", "Worst weight's error", "Worst reference's error")
+    for seed in range(options.seeds):
+        yield imitation_line(seed, *imitation.learned_and_hidden(IMITATION.train(seed, options)))
+
+
+def main(options: Options) -> None:
+    # Progress bars go to stderr, so redirecting stdout leaves a clean Markdown file.
+    for text in table_lines(options):
+        print(text, flush=True)
+
+
+if __name__ == "__main__":
+    run_command(main, Options, __doc__)
