@@ -9,7 +9,7 @@ from torch import Tensor
 from torchspock.autograd.linearisation_point import sharpened
 from torchspock.solver.anderson import Anderson
 from torchspock.solver.costs import Costs
-from torchspock.solver.kkt import KKT, Regularisation
+from torchspock.solver.kkt import KKT
 from torchspock.solver.scaling import Gauge
 from torchspock.solver.supermann import Evaluation
 from torchspock.solver.system import Point, System
@@ -42,7 +42,7 @@ class Adjoint:
         self.costs: Costs = system.costs(point.primal)
         self._scales = gauge.measure(system, point.primal, self.costs.totals()[1])
         linearised = point if is_central else sharpened(system, point, self._scales)
-        self._kkt = KKT(system, linearised, Regularisation.suited_to(point.primal.dtype))
+        self._kkt = KKT(system, linearised)
         self._kkt.rescale(self._scales)
         self._kkt.factor(self.costs)
 
@@ -98,7 +98,11 @@ class Adjoint:
         self._load_residual(upstream, primal, dual + released)
         costates = riccati.costates()
         correction = riccati.finish()
-        return correction, pairs.weigh(self._system.rows.add(torch.zeros_like(dual), correction)).add_(released), costates
+        return (
+            correction,
+            pairs.weigh(self._system.rows.add(torch.zeros_like(dual), correction)).add_(released),
+            costates,
+        )
 
     def _select(self, samples: Tensor) -> "Adjoint":
         if len(samples) == self._system.form.batch_size:

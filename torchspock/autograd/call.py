@@ -16,8 +16,9 @@ from torchspock.model.binding import Binding
 from torchspock.model.lowering import Lowered, lower
 from torchspock.model.tree import ScenarioTree
 from torchspock.settings import Settings
-from torchspock.solver.budget import Deadline
-from torchspock.solver.driver import Outcome, solve_batch
+from torchspock.solver.deadline import Deadline
+from torchspock.solver.driver import solve_batch
+from torchspock.solver.ledger import Outcome
 from torchspock.solver.scaling import Gauge
 from torchspock.solver.system import Point, System
 from torchspock.standard_form import StandardForm

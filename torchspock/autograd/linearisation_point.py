@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchspock.settings import Settings
-from torchspock.solver.budget import Deadline
+from torchspock.solver.deadline import Deadline
 from torchspock.solver.driver import solve_batch
-from torchspock.solver.newton import Strategy, newton_steps
+from torchspock.solver.interior import Strategy
+from torchspock.solver.newton import newton_steps
 from torchspock.solver.scaling import Gauge, Scales
 from torchspock.solver.start import cold_start
 from torchspock.solver.system import Point, System

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchspock.solver.kkt import _E
 from torchspock.solver.supermann import Evaluation
 
 
@@ -16,7 +15,7 @@ class Anderson:
         self._image_changes = like.new_zeros(batch, memory, length)
         self._gram = like.new_zeros(batch, memory, memory)
         self._identity = torch.eye(memory, dtype=like.dtype, device=like.device)
-        self._ridge = _E("RIDGE", 1e-10) if like.dtype == torch.float64 else 1e-5
+        self._ridge = 1e-9 if like.dtype == torch.float64 else 1e-5
         self._slot = 0
 
     def observe(self, step: Tensor, before: Evaluation, after: Evaluation) -> None:

@@ -51,8 +51,12 @@ class _Part(ABC):
         """Fill `shifted` and `pull`: for the predictor without a `target`, and else for the corrector."""
 
     @abstractmethod
-    def respond(self) -> Tensor | float:
+    def respond(self) -> Tensor:
         """Read the step from `shifted`, and give the inverse of its greatest length."""
+
+    def step_parts(self) -> list[Tensor]:
+        """The tensors that hold the step."""
+        return [self.state.shifted]
 
     @abstractmethod
     def advance(self, length: Tensor) -> None: ...
@@ -91,6 +95,15 @@ class _Inequalities(_Part):
         slack_ratio = self._centring.add_(dual_fall) if self._is_corrector else dual_fall
         return torch.maximum(dual_fall.amax(0), 1 - slack_ratio.amin(0))
 
+    def step_parts(self) -> list[Tensor]:
+        return [self.state.shifted, self._centring]
+
+    def indecision(self, sizes: Tensor, cost: Tensor) -> Tensor:
+        """The most that the smaller member of a pair is above zero, relative to its size, `(batch,)`."""
+        state = self.state
+        duals = torch.mul(state.dual, sizes, out=state.pull).div_(state.shares).div_(cost)
+        return duals.clamp_max_(torch.div(state.slack, sizes, out=state.shifted)).amax(0)
+
     def advance(self, length: Tensor) -> None:
         state = self.state
         state.slack.mul_(torch.addcmul(1 - length, self._centring, length, out=self._centring))
@@ -110,11 +123,11 @@ class _Equalities(_Part):
         state = self.state
         torch.addcmul(state.dual, state.weights, state.shifted.copy_(state.values), value=-1, out=state.pull)
 
-    def respond(self) -> float:
-        return 0.0
+    def respond(self) -> Tensor:
+        return torch.zeros_like(self.state.shifted.mul_(self.state.weights)[0])
 
     def advance(self, length: Tensor) -> None:
-        self.state.dual.addcmul_(self.state.shifted.mul_(self.state.weights), length, value=-1)
+        self.state.dual.addcmul_(self.state.shifted, length, value=-1)
 
 
 class _Curved(_Part):
@@ -142,6 +155,9 @@ class _Curved(_Part):
         self._d_slack = (state.shifted - self._offset).addcmul_(self.linearisation.compliance, self._d_dual)
         return self._cone.max_step(state.slack, state.dual, self._d_slack, self._d_dual).reciprocal()
 
+    def step_parts(self) -> list[Tensor]:
+        return [self._d_slack, self._d_dual]
+
     def advance(self, length: Tensor) -> None:
         self.state.slack.addcmul_(self._d_slack, length)
         self.state.dual.addcmul_(self._d_dual, length)
@@ -165,7 +181,10 @@ class Complementarity:
 
     def gap(self) -> Tensor:
         """`slack . dual`, `(batch,)`. Call it before each step."""
-        return sum((part.gap() for part in self._parts), self._zero)
+        total = self._zero
+        for part in self._parts:
+            total = total + part.gap()
+        return total
 
     def linearise(self) -> dict[Block, Tensor]:
         """Each block's `W`, as in `linalg.curvature.weigh`."""
@@ -201,6 +220,11 @@ class Complementarity:
         for part in self._parts:
             inverse.clamp_min_(part.respond())
         return inverse.reciprocal_()
+
+    def make_step_finite(self) -> None:
+        for part in self._parts:
+            for tensor in part.step_parts():
+                tensor.nan_to_num_(0, 0, 0)
 
     def advance(self, length: Tensor) -> None:
         for part in self._parts:

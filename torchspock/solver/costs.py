@@ -63,7 +63,10 @@ class CostTerm:
 
     def add_curvature(self, curvature: Curvature, weight: Tensor, slope: Tensor | None) -> None:
         term = CostCurvature(self.cost.nodes, self.hessian, weight, slope)
-        (curvature.edge_terms if self.cost.on_edges else curvature.node_terms).append(term)  # type: ignore[arg-type]
+        if self.cost.on_edges:
+            curvature.edge_terms.append(term)
+        else:
+            curvature.node_terms.append(term)
 
 
 class Costs:
@@ -96,10 +99,3 @@ class Costs:
             moved = term.argument(step)
             change = (expansion.slope * term.mass(step)).addcmul_(term.hessian(moved), mass[term.span], value=2)
             term.scatter(out, (expansion.slope * moved).sum(1, keepdim=True), out.new_ones(()), change, scale)
-
-    def add_second_order(self, out: Tensor, step: Tensor, scale: Tensor) -> None:
-        """Add what the gradient gains over a `step` beyond its linearisation, times `scale`, `(batch,)`."""
-        for term, _ in self.terms:
-            moved = term.argument(step)
-            curved = term.hessian(moved).mul_(scale)
-            term.scatter(out, (moved * curved).sum(1, keepdim=True), 2 * term.mass(step), curved, 1.0)

@@ -1,6 +1,5 @@
 """The linearised optimality conditions at a point, which both a Newton step and a gradient solve."""
 
-import os
 from dataclasses import dataclass
 
 import torch
@@ -11,8 +10,6 @@ from torchspock.solver.complementarity import Complementarity
 from torchspock.solver.costs import Costs
 from torchspock.solver.scaling import Scales
 from torchspock.solver.system import Point, System
-
-_E = lambda k, d: float(os.environ.get(k, d))
 
 # A node is faint when its weight is below this share of its nominal probability.
 _FAINT = 1e-4
@@ -29,14 +26,13 @@ class Regularisation:
     faint: float
     """Damps `z` in a branch of no weight."""
 
-    @classmethod
-    def suited_to(cls, dtype: torch.dtype) -> "Regularisation":
-        return cls(_E("RP", 1e-11), _E("RD", 1e-10), _E("RF", 1e-7)) if dtype == torch.float64 else cls(1e-6, 1e-5, 1e-5)
+
+_REGULARISATION = {torch.float64: Regularisation(1e-11, 1e-10, 1e-7), torch.float32: Regularisation(1e-6, 1e-5, 1e-5)}
 
 
 class KKT:
-    def __init__(self, system: System, point: Point, regularisation: Regularisation) -> None:
-        self.system, self.point, self.regularisation = system, point, regularisation
+    def __init__(self, system: System, point: Point) -> None:
+        self.system, self.point, self.regularisation = system, point, _REGULARISATION[point.primal.dtype]
         self.pairs = Complementarity(system, point)
         self.nodes = system.layout.nodes(point.primal)
         self._rounding = 4 * torch.finfo(point.primal.dtype).eps
@@ -67,7 +63,9 @@ class KKT:
             if isinstance(block.cone, Zero):
                 # The weight follows the node's own, lest rounding swamp the curvature of a faint node.
                 share = block.share * block.at_owners(mass / self.system.nominal).clamp_min_(1e-9)
-                block.view(floor).div_(block.view(self.point.dual).abs() + share * scales.cost / block.view(scales.rows))
+                block.view(floor).div_(
+                    block.view(self.point.dual).abs() + share * scales.cost / block.view(scales.rows)
+                )
 
     def factor(self, costs: Costs, rest_faint_nodes: bool = False) -> None:
         """With `rest_faint_nodes`, a branch stops moving as its weight vanishes. Its cost would else never settle."""

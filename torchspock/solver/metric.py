@@ -5,9 +5,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchspock.solver.kkt import _E
 from torchspock.solver.scaling import Scales
 from torchspock.solver.system import Point, System
+
+# A slack counts as at least the first share of its row's size. A constraint, and a risk row, with no force on it count
+# as having the next two shares of a typical force. The last is a paraboloid's height over the cost of a stage. The risk's
+# are small because siblings' costs differ by far less than a stage's, and their probabilities would else only creep.
+_SHARPNESS = {torch.float64: (0.01, 0.05, 1e-4, 0.01), torch.float32: (0.03, 0.1, 3e-3, 0.05)}
 
 
 class Metric:
@@ -24,7 +28,7 @@ class Metric:
         ratio = weights / system.nominal
         shares = [block.share * block.at_owners(ratio) for block in rows.blocks]
         self._stage_cost = scales.cost / system.topology.horizon
-        self._row_gauge = scales.rows.reciprocal()
+        self._row_gauge = scales.rows.reciprocal().contiguous()
         self._natural = rows.join([share * self._stage_cost for share in shares]).mul_(self._row_gauge)
         self._pressure = point.dual.abs()
         for block, _ in rows.curved:
@@ -61,17 +65,22 @@ class Metric:
 
     def sharpened(self) -> "Metric":
         """For iterating: rows that are active at the point are stiff, and those far from it are soft."""
-        rows, slack = self._system.rows, self._point.slack
-        softness = torch.full_like(slack[:, :1], _E("CW", 1))
-        nearness = torch.full_like(slack[:, :1], _E("TH", 1))
-        for blocks in rows.risks:
-            for block in blocks:
-                softness[block.span] = _E("RW", 1)
-                nearness[block.span] = _E("RTH", 1)
-        distances = self._scales.rows * nearness
-        distances[rows.inequalities] += slack[rows.inequalities] * _E("SW", 0)
-        row_weights = torch.addcmul(self._pressure, self._natural, softness).div_(distances)
-        return self._use(row_weights, self._weights * _E("AW", 1), self._scales.cost * _E("HT", 1) / self._system.topology.horizon)
+        system, scales, slack = self._system, self._scales, self._point.slack
+        rows, (nearness, softness, risk_softness, height) = system.rows, _SHARPNESS[slack.dtype]
+        distances = nearness * scales.rows
+        distances[rows.inequalities] += slack[rows.inequalities]
+        idle = rows.join(
+            [slack.new_full((1, 1, 1), softness if block.sign < 0 else risk_softness) for block in rows.blocks]
+        )
+        self._use(
+            torch.addcmul(self._pressure, self._natural, idle).div_(distances), self._weights, height * self._stage_cost
+        )
+        # These iterates break the constraints, so hold each to the size that its terms really have.
+        magnitudes = system.layout.nodes(self._point.primal)[:, 1:].abs().amax(0)
+        sizes = rows.sizes(self._point.primal, magnitudes.clamp_min_(0.05 * scales.variables))
+        for block in rows.constraints:
+            self._row_gauge[block.span].clamp_min_(3 / sizes[block.span])
+        return self
 
     @cached_property
     def signed_damping(self) -> Tensor:

@@ -56,7 +56,7 @@ class ChambollePock:
 
     def __init__(self, system: System, anchor: Point, costs: Costs, metric: Metric) -> None:
         self._system, self._anchor, self._costs, self._metric = system, anchor, costs, metric
-        self._values = system.rows.values(anchor.primal)
+        self.values = system.rows.values(anchor.primal)
         self._rows = slice(0, system.rows.length)
         self._primal = slice(system.rows.length, system.rows.length + system.layout.length)
         self._paraboloids, self._length = [], self._primal.stop
@@ -84,14 +84,14 @@ class ChambollePock:
     def _affine_step(self, slack: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """The move from the anchor, and the rows' residual. The paraboloids' part is already in the right side."""
         rows, riccati = self._system.rows, self._system.riccati
-        mismatch = self._values - slack
+        mismatch = self.values - slack
         self._costs.add_gradient(riccati.rhs_nodes, -1)
         rows.add_gradient(riccati.rhs, torch.addcmul(dual, self._metric.row_weights, mismatch, value=-1), -1)
         step = riccati.solve()
         return step, rows.add(mismatch, step).neg_()
 
     def _shifted_rows(self) -> Tensor:
-        return torch.addcdiv(self._values, self._anchor.dual, self._metric.row_weights, value=-1)
+        return torch.addcdiv(self.values, self._anchor.dual, self._metric.row_weights, value=-1)
 
     def start(self) -> Tensor:
         """The state of the anchor."""

@@ -40,7 +40,8 @@ class Block(ABC):
         """`(count * copies, cone size, batch)`, for a curved cone."""
         return flat[self.span].view(-1, self.cone.size, flat.shape[1])
 
-    def _inside(self, like: Tensor) -> Tensor:
+    def inside(self, like: Tensor) -> Tensor:
+        """A point well inside the cones, `(1, num_rows|1, 1)`."""
         if isinstance(self.cone, CurvedCone):
             return self.cone.unit(like).repeat(1, self.num_rows // self.cone.size, 1)
         return like.new_full((1, 1, 1), float(isinstance(self.cone, Nonnegative)))
@@ -77,7 +78,7 @@ class ConstraintBlock(Block):
         super().__init__(rows.cone, len(rows.nodes), table.shape[1], active, table)
         padded = torch.nn.functional.pad(table, (0, 0, 1, size - 1 - table.shape[2]))
         self.matrix = NodeOperator(NodeMatrix(padded, rows.matrix.index))
-        self.offset = rows.offset if active is None else torch.where(active, rows.offset, self._inside(table))
+        self.offset = rows.offset if active is None else torch.where(active, rows.offset, self.inside(table))
         self.share = nominal[self.nodes]
         self.is_diagonal = rows.is_box and not isinstance(rows.cone, CurvedCone)
 
@@ -127,7 +128,7 @@ class RiskBlock(Block):
         """`rows` already has zeros where it is not active."""
         super().__init__(rows.cone, len(parents), rows.matrix.shape[1], rows.active, share)
         self.rows, self.number, self.parents, self.share = rows, number, parents, share
-        self.offset = share.new_zeros(1, 1, 1) if self.gain is None else (1 - self.gain) * share * self._inside(share)
+        self.offset = share.new_zeros(1, 1, 1) if self.gain is None else (1 - self.gain) * share * self.inside(share)
         self._transposed = rows.matrix.transpose(1, 2)
 
     def add(self, out: Tensor, nodes: Tensor, variables: list[Tensor]) -> None:

@@ -4,9 +4,15 @@ import torch
 from torch import Tensor
 
 from torchspock.solver.complementarity import degree
-from torchspock.solver.kkt import _E
 from torchspock.solver.scaling import Gauge, Scales
 from torchspock.solver.system import Point, System
+
+# A cold start weighs a row's value, in units of its size, by this share of the cost.
+_ROW_PULL = 0.1
+# Its slacks are at least this share of their rows' sizes, and its gap is this many times its cost.
+_MARGIN, _GAP = 0.15, 20.0
+# The range of how far inside the cones a warm start is, as a share of a cold one.
+_WARM_DEPTHS = (0.004, 0.5)
 
 
 def _factor_regulator(system: System, primal: Tensor, weights: Tensor, damping: Tensor) -> None:
@@ -25,7 +31,7 @@ def _nominal_guess(system: System, gauge: Gauge) -> Tensor:
     primal = torch.zeros_like(riccati.rhs)
     system.set_masses(primal, system.start_mass, [risk_set.start for risk_set in form.risk_sets])
     sizes = gauge.variable_sizes(gauge.cost, gauge.forced)
-    weights = (_E("KW", 0.1) * gauge.cost) * rows.shares / rows.sizes(primal, sizes).square()
+    weights = (_ROW_PULL * gauge.cost) * rows.shares / rows.sizes(primal, sizes).square()
     _factor_regulator(system, primal, weights, 1e-3 * gauge.cost / sizes.square())
     # An open-loop rollout of unstable dynamics would lose every digit.
     drift = form.root.new_zeros(1, form.num_states, 1) if form.drift is None else form.drift
@@ -98,8 +104,8 @@ def cold_start(system: System, gauge: Gauge, inflation: float = 1.0) -> Point:
         violation = rows.project(values).sub_(values).abs_()
         reach = (scales.rows - rows.offsets.abs()).clamp_min_(1e-6 * scales.rows)
         cost = cost * violation.div_(reach).amax(0).clamp_min_(1).square_()
-    slack = _interior_slack(system, values, _E("MARGIN", 0.15) * scales.rows)
-    return Point(primal, slack, _central_dual(system, slack, _E("GAP", 15) * inflation * cost))
+    slack = _interior_slack(system, values, _MARGIN * scales.rows)
+    return Point(primal, slack, _central_dual(system, slack, _GAP * inflation * cost))
 
 
 def first_order_start(system: System, gauge: Gauge) -> Point:
@@ -129,7 +135,7 @@ def follow(system: System, gauge: Gauge, earlier: Point) -> tuple[Tensor, Scales
     """An earlier solution's primal vector, moved on to the present dynamics by the regulator of its active rows."""
     rows, primal = system.rows, earlier.primal.clone()
     scales = gauge.measure(system, primal, system.costs(primal).totals()[1])
-    weights = earlier.dual.abs() / (earlier.slack.abs() + _E("FW", 1e-2) * scales.rows)
+    weights = earlier.dual.abs() / (earlier.slack.abs() + 0.1 * scales.rows)
     _factor_regulator(system, primal, weights, 1e-3 * scales.cost / scales.variables.square())
     return primal.add_(system.riccati.rollout(*system.defects(primal))), scales
 
@@ -139,8 +145,8 @@ def warm_start(system: System, gauge: Gauge, earlier: Point) -> Point:
     rows, layout = system.rows, system.layout
     primal, scales = follow(system, gauge, earlier)
     moved = layout.nodes(primal - earlier.primal)[:, 1:].abs_().amax(0).div_(scales.variables).amax(0)
-    depth = (_E("WD", 0.3) * moved).clamp_(_E("WMIN", 1e-2), _E("WMAX", 0.1))
-    _blend_masses(system, primal, depth * _E("WB", 1))
+    depth = (0.15 * moved).clamp_(*_WARM_DEPTHS)
+    _blend_masses(system, primal, depth)
     cost = torch.maximum(system.costs(primal).totals()[1], scales.cost)
-    slack = _interior_slack(system, rows.values(primal), _E("WS", 0.3) * depth * scales.rows)
-    return Point(primal, slack, _central_dual(system, slack, _E("WG", 1) * depth.square() * cost).add_(earlier.dual))
+    slack = _interior_slack(system, rows.values(primal), _MARGIN * depth * scales.rows)
+    return Point(primal, slack, _central_dual(system, slack, _GAP * depth.square() * cost).add_(earlier.dual))

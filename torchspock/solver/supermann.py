@@ -11,14 +11,15 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchspock.solver.budget import Deadline
-from torchspock.solver.kkt import _E
+from torchspock.solver.deadline import Deadline
 
-_BLIND, _EDUCATED, _SUMMABLE, _SEPARATION = _E("C0", 0.99), _E("C1", 0.99), _E("C2", 0.99), 0.1
+# The constants c0, c1, c2 and sigma of the method.
+_BLIND, _EDUCATED, _SUMMABLE, _SEPARATION = 0.99, 0.99, 0.99, 0.1
 # A blind step may raise the residual by this factor at most.
-_BLIND_GROWTH = _E("BG", 2.0)
-_BACKTRACKING, _SHORTEST = 0.5, _E("SH", 0.1)
-_CALLS_BETWEEN_READS = 5
+_BLIND_GROWTH = 1.5
+# A direction that is still refused at the shortest length gives way to a plain step.
+_BACKTRACKING, _SHORTEST = 0.5, 0.2
+_CALLS_BETWEEN_READS = 4
 
 
 @dataclass
@@ -60,14 +61,12 @@ def supermann(
     operator: Callable[[Tensor], Evaluation],
     state: Tensor,
     directions: Directions | None,
-    *,
     tolerance: float,
     allowance: Tensor,
     max_calls: int,
     deadline: Deadline,
 ) -> Progress:
     """Iterate until each sample is within `tolerance` or has had its `allowance`. No `directions` means plain steps."""
-    _BLIND_GROWTH, _SHORTEST, _SUMMABLE = _E("BG", 2.0), _E("SH", 0.1), _E("C2", 0.99)
     current = operator(state)
     iterations, calls = torch.zeros_like(allowance), torch.ones_like(allowance)
     norm = first_norm = blind_norm = current.norm()
@@ -95,7 +94,9 @@ def supermann(
         separation = trial_norm.square() - (trial.weighted * step).sum(0)
         is_separated = separation >= _SEPARATION * trial_norm * norm  # K2
         blind_norm = torch.where(is_blind, norm, blind_norm)
-        safe_norm = torch.where(is_educated, trial_norm + first_norm * _SUMMABLE ** iterations.to(norm.dtype), safe_norm)
+        safe_norm = torch.where(
+            is_educated, trial_norm + first_norm * _SUMMABLE ** iterations.to(norm.dtype), safe_norm
+        )
         state, current = torch.where(is_taken, trial_state, state), trial.where(is_taken, current)
         norm = torch.where(is_taken, trial_norm, norm)
         iterations += is_taken

@@ -33,6 +33,11 @@ class Point:
     def select(self, samples: Tensor) -> "Point":
         return Point(*(part.index_select(1, samples) for part in (self.primal, self.slack, self.dual)))
 
+    def put(self, samples: Tensor, source: "Point") -> None:
+        """Overwrite some samples."""
+        for whole, part in zip(vars(self).values(), vars(source).values(), strict=True):
+            whole.index_copy_(1, samples, part)
+
 
 def _without_inactive_rows(risk_set: RiskSet, live: Tensor | None) -> RiskSet:
     blocks = []
@@ -108,10 +113,10 @@ class System:
         worst[1:] /= sizes[: self.form.num_states]
         return torch.maximum(worst.amax(0), root.abs_().div_(sizes[: len(root)]).amax(0))
 
-    def value(self, point: Point, costs: Costs) -> Tensor:
-        """The Lagrangian, `(batch,)`: its error is of second order in that of the point."""
+    def value(self, point: Point, costs: Costs, values: Tensor) -> Tensor:
+        """The Lagrangian, `(batch,)`, given the rows' `values`. Its error is of second order in that of the point."""
         value = costs.totals()[0]
-        products = self.rows.values(point.primal).mul_(point.dual)
+        products = values * point.dual
         for block in self.rows.blocks:
             value = value.add(products[block.span].sum(0), alpha=block.sign)
         return value

@@ -1,4 +1,4 @@
-"""Why a problem has no solution, settled by two auxiliary problems that always have a well-behaved answer."""
+"""Auxiliary problems: two that settle why a problem has no solution, and one for a problem that barely has one."""
 
 from dataclasses import replace
 
@@ -66,3 +66,15 @@ def is_descent_ray(system: System, gauge: Gauge, primal: Tensor) -> Tensor:
         magnitude += (weighted.abs() * NodeOperator(replace(matrix, table=matrix.table.abs()))(ray.abs())).sum((0, 1))
     rounding, stiffness = torch.finfo(primal.dtype).eps, _STIFFNESS[primal.dtype]
     return (slope < -gauge.cost * stiffness**-0.75) & (curvature <= 1e3 * rounding * (magnitude - slope))
+
+
+def relaxed_problem(system: System, gauge: Gauge, amount: float) -> System:
+    """The problem with each inequality and cone widened by `amount` of its size, which gives it an interior."""
+    form = system.form
+    start = torch.nn.functional.pad(form.root.abs(), (0, 0, 0, len(gauge.forced) - len(form.root)))
+    variables = gauge.variable_sizes(gauge.cost, start)
+    widened = tuple(
+        replace(rows, offset=rows.offset + amount * block.inside(start) * block.sizes(start, [], variables))
+        for rows, block in zip(form.rows, system.rows.constraints, strict=True)
+    )
+    return System(replace(form, rows=widened), system.topology)
