@@ -180,7 +180,7 @@ def test_a_mean_over_no_samples_is_zero():
 
 
 def test_imitation_recovers_a_noiseless_expert(tmp_path):
-    path = imitation.train(imitation.Options(logdir=str(tmp_path), steps=8, episodes=16, noise=0.0))
+    path = imitation.train(imitation.Options(logdir=str(tmp_path), steps=10, episodes=8, noise=0.0))
     learned, hidden = imitation.learned_and_hidden(path)
     assert abs(hidden["level"] - LayerPolicy("drone").controller.knobs["level"].nominal) > 0.2
     assert learned == pytest.approx(hidden, abs=0.01)
@@ -203,16 +203,19 @@ def test_the_advantage_is_zero_at_the_layers_action_and_positive_elsewhere():
     assert solved.all() and at_best.abs().max() < 1e-4 and elsewhere.min() > 1e-2
 
 
-def test_the_critics_learn_the_quantiles_of_a_known_distribution():
-    torch.manual_seed(0)
+def test_the_critics_loss_is_least_at_the_true_quantiles():
     critics = sac.Critics(Battery())
-    optimizer = torch.optim.Adam(critics.parameters(), 0.01)
     observation, action = torch.zeros(1, 3, dtype=torch.float64), torch.zeros(1, 1, dtype=torch.float64)
     # The uniform distribution on [0, 10], as atoms with the critics' uneven masses.
     quantiles = 10 * critics.fractions
-    for _ in range(300):
-        sac.descend(optimizer, critics.loss(observation, action, quantiles[None]).sum())
-    assert (critics(observation, action) - quantiles).abs().max() < 0.5
+
+    def slopes(shift):
+        bias = critics.networks[0].layers[-1].bias
+        bias.data = ((quantiles + shift) / critics.cost_scale).float()
+        return torch.autograd.grad(critics.loss(observation, action, quantiles[None]).sum(), bias)[0]
+
+    assert (slopes(0.5) > 0).all() and (slopes(-0.5) < 0).all()
+    assert critics.gloomier_cvar(torch.stack([quantiles, quantiles - 1])[:, None], 0.25).item() == pytest.approx(8.75)
 
 
 @pytest.mark.parametrize("script", [sac, q_learning], ids=lambda script: script.__name__)

@@ -1,4 +1,4 @@
-"""Recover an expert's hidden costs, references and risk level from its noisy actions."""
+"""Recover an expert's hidden costs and risk level from its noisy actions."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,12 +12,12 @@ from training.controllers import CONTROLLERS, Controller
 from training.envs import SIMULATORS
 from training.envs.simulator import uniform
 from training.policies import LayerPolicy
-from training.rollout import rollout
+from training.rollout import perturbed, rollout
 from training.run import Run
 
 EXPERT_OFFSETS = (-0.7, 0.7)  # weights from half to twice the learner's first guess
 EXPERT_LEVEL_OFFSETS = (-2.8, -1.0)  # levels from 0.16 to 0.47, where the learner starts at 0.7
-DAMPINGS = (1e-6, 1e-4, 1e-2, 1.0)
+DAMPINGS = tuple(10.0**power for power in range(-8, 1))
 LONGEST_STEP = 0.5
 
 
@@ -25,15 +25,24 @@ LONGEST_STEP = 0.5
 class Options(TrainingOptions):
     steps: int = option(12, "Gauss-Newton steps", POSITIVE)
     checkpoint_every: int = option(1, "steps between checkpoints", POSITIVE)
-    episodes: int = option(128, "episodes that the expert demonstrates", POSITIVE)
-    noise: float = option(0.02, "the deviation of the noise on the expert's actions", NONNEGATIVE)
+    episodes: int = option(64, "episodes that the expert demonstrates", POSITIVE)
+    buffeting: float = option(0.8, "the deviation of the pushes that take the expert to varied states", NONNEGATIVE)
+    noise: float = option(0.02, "the deviation of the noise on the recorded actions", NONNEGATIVE)
+
+
+def hidden_mask(controller: Controller) -> Tensor:
+    """Which knobs the learner must find, `(len(knobs),)`.
+
+    It is told the references: a cautious expert acts much like a bolder one that aims further from the danger.
+    """
+    return torch.tensor([not name.endswith("_reference") for name in controller.knobs])
 
 
 def hidden_expert(env: str, generator: torch.Generator) -> LayerPolicy:
-    """The environment's controller, with every knob drawn at random."""
+    """The environment's controller, with the hidden knobs drawn at random."""
     expert = LayerPolicy(env).requires_grad_(False)
     knobs = expert.controller.knobs
-    expert.offsets.copy_(uniform(*EXPERT_OFFSETS, (len(knobs),), generator))
+    expert.offsets.copy_(uniform(*EXPERT_OFFSETS, (len(knobs),), generator) * hidden_mask(expert.controller))
     expert.offsets[list(knobs).index("level")] = uniform(*EXPERT_LEVEL_OFFSETS, (), generator)
     return expert
 
@@ -50,10 +59,12 @@ def train(options: Options) -> Path:
     simulator = SIMULATORS[options.env](options.device)
     expert = hidden_expert(options.env, run.generator).to(options.device)
     policy = LayerPolicy(options.env).to(options.device).requires_grad_(False)
+    is_hidden = hidden_mask(policy.controller).to(options.device)
 
     # The seed fixes the demonstrations, so a resumed run makes the same ones again.
-    shown = rollout(simulator, expert, options.episodes, run.generator, deviation=lambda _: options.noise)
-    observations, actions = shown.observations[:, :-1].flatten(0, 1), shown.actions.flatten(0, 1)
+    shown = rollout(simulator, expert, options.episodes, run.generator, deviation=lambda _: options.buffeting)
+    observations = shown.observations[:, :-1].flatten(0, 1)
+    actions = perturbed(expert(observations).action, options.noise, run.generator)
 
     # Scaling every weight down has nearly the effect of lowering the level. Adam crawls along that valley, and
     # Gauss-Newton steps do not.
@@ -62,13 +73,16 @@ def train(options: Options) -> Path:
         copies = policy.offsets.repeat(len(observations), 1).requires_grad_()
         errors = action_errors(policy.controller, copies, observations, actions).T
         jacobian = torch.cat([torch.autograd.grad(row.sum(), copies, retain_graph=True)[0] for row in errors])
-        errors = errors.detach().flatten()
+        jacobian, errors = jacobian * is_hidden, errors.detach().flatten()
         curvature, slope = jacobian.T @ jacobian / len(errors), jacobian.T @ errors / len(errors)
 
+        # Take the least damped step that is short enough to trust, and that helps.
         least_error = errors.square().mean()
         for damping in DAMPINGS:
             step = torch.linalg.solve(curvature + torch.diag(torch.full_like(slope, damping)), slope)
-            trial = policy.offsets - step / (step.abs().max() / LONGEST_STEP).clamp(min=1)
+            if step.abs().max() > LONGEST_STEP:
+                continue
+            trial = policy.offsets - step
             if (error := action_errors(policy.controller, trial, observations, actions).square().mean()) < least_error:
                 policy.offsets.copy_(trial)
                 least_error = error

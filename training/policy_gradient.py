@@ -26,7 +26,7 @@ class Options(TrainingOptions):
     cvar_level: float = option(0.1, "the share of episodes in the tail; 1 is risk-neutral", FRACTION)
     episodes: int = option(64, "episodes in an update, over all processes", POSITIVE)
     learning_rate: float = option(0.01, "Adam's first learning rate", POSITIVE)
-    max_gradient: float = option(10.0, "the norm to which gradients are clipped", POSITIVE)
+    max_gradient: float = option(100.0, "the norm to which gradients are clipped", POSITIVE)
 
 
 class ClosedLoop(nn.Module):

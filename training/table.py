@@ -46,7 +46,7 @@ class Row:
         return self.script.train(self.script.Options(**common, **self.changes))
 
 
-MLP = {"policy": "mlp", "episodes": 32, "max_gradient": 100.0}  # the best of a grid, on the validation episodes
+MLP = {"policy": "mlp", "episodes": 32}  # the best of a grid, on the validation episodes
 IMITATION = Row("drone", "imitation", imitation)
 ROWS = [
     Row("drone", "untrained layer"),
@@ -92,8 +92,7 @@ def policy_line(row: Row, results: list[Metrics]) -> str:
 
 def imitation_line(seed: int, learned: Metrics, hidden: Metrics) -> str:
     weights = max(abs(learned[name] / hidden[name] - 1) for name in hidden if name.endswith("_weight"))
-    references = max(abs(learned[name] - hidden[name]) for name in hidden if name.endswith("_reference"))
-    return line(str(seed), f"{hidden['level']:.3f}", f"{learned['level']:.3f}", f"{weights:.1%}", f"{references:.3f}")
+    return line(str(seed), f"{hidden['level']:.3f}", f"{learned['level']:.3f}", f"{weights:.1%}")
 
 
 def heading(*titles: str) -> str:
@@ -105,7 +104,7 @@ def table_lines(options: Options) -> Iterator[str]:
     for row in ROWS:
         yield policy_line(row, measure(row, options))
     yield ""
-    yield heading("Seed", "Hidden level", "Learned level", "Worst weight's error", "Worst reference's error")
+    yield heading("Seed", "Hidden level", "Learned level", "Worst weight's error")
     for seed in range(options.seeds):
         yield imitation_line(seed, *imitation.learned_and_hidden(IMITATION.train(seed, options)))
 
