@@ -33,6 +33,16 @@ class Variables:
     costates: Tensor | None
     """As from `Riccati.costates`."""
 
+    def masked(self, is_kept: Tensor) -> "Variables":
+        costates = None if self.costates is None else torch.where(is_kept, self.costates, 0)
+        return Variables(torch.where(is_kept, self.primal, 0), torch.where(is_kept, self.dual, 0), costates)
+
+    def plus(self, other: "Variables", factor: Tensor) -> "Variables":
+        assert self.costates is not None
+        assert other.costates is not None
+        pairs = (self.primal, other.primal), (self.dual, other.dual), (self.costates, other.costates)
+        return Variables(*(torch.addcmul(mine, theirs, factor) for mine, theirs in pairs))
+
 
 class Adjoint:
     """The linearised optimality conditions, factorised."""

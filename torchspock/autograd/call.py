@@ -107,7 +107,8 @@ class Call:
                 earlier = warm.point(self.settings.compute_dtype), warm.is_solved
             outcome = solve_batch(system, prepared.gauge, status, self.settings, deadline, earlier)
         results = self._results(prepared, outcome)
-        iterate = Iterate(*(part.clone().T for part in vars(outcome.point).values()), results.status == Status.SOLVED)
+        primal, slack, dual = (part.clone().T for part in vars(outcome.point).values())
+        iterate = Iterate(primal, slack, dual, results.status == Status.SOLVED)
         if self.on_results is not None:
             self.on_results(results, self.notes)
         return results, iterate

@@ -31,14 +31,11 @@ class DataGradients:
     ) -> None:
         self._system = system
         if not is_valid.all():
-            solution, adjoint = (_masked(variables, is_valid) for variables in (solution, adjoint))
+            solution, adjoint = solution.masked(is_valid), adjoint.masked(is_valid)
         self._solution, self._adjoint, self._lifted = solution, adjoint, adjoint
         if value_gradient is not None:
             value_gradient = torch.where(is_valid, value_gradient, 0)
-            pairs = zip(vars(adjoint).values(), vars(solution).values(), strict=True)
-            self._lifted = Variables(
-                *(None if part is None else torch.addcmul(step, part, value_gradient) for step, part in pairs)
-            )
+            self._lifted = adjoint.plus(solution, value_gradient)
         self._nodes, self._moves = system.layout.nodes(solution.primal), system.layout.nodes(adjoint.primal)
 
     def root(self) -> Tensor:
@@ -128,7 +125,3 @@ class DataGradients:
                         + dual.unsqueeze(2) * variables(self._adjoint.primal)
                     ),
                 )
-
-
-def _masked(variables: Variables, is_valid: Tensor) -> Variables:
-    return Variables(*(None if part is None else torch.where(is_valid, part, 0) for part in vars(variables).values()))

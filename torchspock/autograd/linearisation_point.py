@@ -34,8 +34,8 @@ def smoothed(system: System, gauge: Gauge, point: Point, settings: Settings) -> 
 def polished(system: System, gauge: Gauge, point: Point, is_solved: Tensor, settings: Settings) -> tuple[Point, Tensor]:
     """A rough solution taken to the default tolerance by Newton steps, and the samples for which that worked.
 
-    A rough point has the wrong rows active. And where a branch has no weight, a first-order fixed point may keep part of
-    the risk rows' multipliers in its paraboloids, which a `Point` does not hold.
+    A rough point has the wrong rows active. And where a branch has no weight, a first-order fixed point may keep part
+    of the risk rows' multipliers in its paraboloids, which a `Point` does not hold.
     """
     status = torch.where(is_solved, Status.MAX_ITERATIONS, Status.INVALID_DATA)
     exact = Settings(compute_dtype=settings.compute_dtype)

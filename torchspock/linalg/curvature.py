@@ -13,7 +13,7 @@ from torchspock.linalg.node_operator import NodeOperator, matrix_product
 def weigh(weights: Tensor, rows: Tensor) -> Tensor:
     """`W rows`, for `rows` of `(count|1, rows, columns, batch|1)`.
 
-    `W` is diagonal, `(count, rows, batch)`, or has a block for each copy of a cone, `(count, copies, size, size, batch)`.
+    `W` is diagonal, `(count, rows, batch)`, or has a block for each cone, `(count, copies, size, size, batch)`.
     """
     if weights.dim() == 3:
         return weights.unsqueeze(2) * rows

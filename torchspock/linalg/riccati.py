@@ -45,8 +45,8 @@ class _Edges:
 class Riccati:
     """Solves `K step = rhs` over the steps that keep the dynamics and the sums of probabilities.
 
-    `K` is convex in `z` and concave in `(m, w)`. Fill `rhs`, a vector in the `Layout`, and call `solve`. The buffers are
-    reused, so a result lasts until the next call.
+    `K` is convex in `z` and concave in `(m, w)`. Fill `rhs`, a vector in the `Layout`, and call `solve`. The buffers
+    are reused, so a result lasts until the next call.
     """
 
     def __init__(self, form: StandardForm, topology: Topology, layout: Layout) -> None:

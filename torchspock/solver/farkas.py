@@ -11,8 +11,8 @@ from torchspock.solver.system import Point, System
 def infeasibility_margin(system: System, gauge: Gauge, point: Point, values: Tensor, scales: Scales) -> Tensor:
     """A lower bound on the relative violation of every policy, `(batch,)`, or 0 if the duals prove none.
 
-    The duals lie in the dual cones, so `dual . rows(u)` is at least 0 for any feasible `u`. It is affine in `u`, and its
-    largest value follows from its gradient. An input without a box may range over a million times its scale.
+    The duals lie in the dual cones, so `dual . rows(u)` is at least 0 for any feasible `u`. It is affine in `u`, so
+    its gradient gives its largest value. An input without a box may range over a million times its scale.
     """
     form, topology = system.form, system.topology
     nodes = system.layout.nodes(point.primal)

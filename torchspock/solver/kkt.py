@@ -59,7 +59,11 @@ class KKT:
             for block in blocks:
                 if not isinstance(block.cone, Zero):
                     block.view(floor).mul_(relative)
-        for block in rows.blocks:
+        self._weigh_equalities(scales, mass)
+
+    def _weigh_equalities(self, scales: Scales, mass: Tensor) -> None:
+        floor = self.pairs.state.floor
+        for block in self.system.rows.blocks:
             if isinstance(block.cone, Zero):
                 # The weight follows the node's own, lest rounding swamp the curvature of a faint node.
                 share = block.share * block.at_owners(mass / self.system.nominal).clamp_min_(1e-9)

@@ -9,8 +9,8 @@ from torchspock.solver.scaling import Scales
 from torchspock.solver.system import Point, System
 
 # A slack counts as at least the first share of its row's size. A constraint, and a risk row, with no force on it count
-# as having the next two shares of a typical force. The last is a paraboloid's height over the cost of a stage. The risk's
-# are small because siblings' costs differ by far less than a stage's, and their probabilities would else only creep.
+# as having the next two shares of a typical force. The last is a paraboloid's height over the cost of a stage. The last
+# two are small because siblings' costs differ by far less than a stage's, and their weights would else only creep.
 _SHARPNESS = {torch.float64: (0.01, 0.05, 1e-4, 0.01), torch.float32: (0.03, 0.1, 3e-3, 0.05)}
 
 
@@ -29,7 +29,7 @@ class Metric:
         shares = [block.share * block.at_owners(ratio) for block in rows.blocks]
         self._stage_cost = scales.cost / system.topology.horizon
         self._row_gauge = scales.rows.reciprocal().contiguous()
-        self._natural = rows.join([share * self._stage_cost for share in shares]).mul_(self._row_gauge)
+        self._natural = rows.join([share * self._stage_cost for share in shares]) * self._row_gauge
         self._pressure = point.dual.abs()
         for block, _ in rows.curved:
             block.cones(self._pressure).copy_(block.cones(self._pressure).amax(1, keepdim=True))

@@ -133,7 +133,7 @@ def _blend_masses(system: System, primal: Tensor, blend: Tensor) -> None:
 
 def follow(system: System, gauge: Gauge, earlier: Point) -> tuple[Tensor, Scales]:
     """An earlier solution's primal vector, moved on to the present dynamics by the regulator of its active rows."""
-    rows, primal = system.rows, earlier.primal.clone()
+    primal = earlier.primal.clone()
     scales = gauge.measure(system, primal, system.costs(primal).totals()[1])
     weights = earlier.dual.abs() / (earlier.slack.abs() + 0.1 * scales.rows)
     _factor_regulator(system, primal, weights, 1e-3 * scales.cost / scales.variables.square())

@@ -88,7 +88,7 @@ class System:
         return base
 
     def conditional(self, moves: list[Tensor]) -> Tensor:
-        """Each node's `m / m[parent]`, `(num_nodes, 1, batch|1)`, where `moves` are the risk variables over `m[parent]`."""
+        """Each node's `m / m[parent]`, `(num_nodes, 1, batch|1)`, given the risk variables over `m[parent]`."""
         return self._add_shifts(self.form.conditional.unsqueeze(1), moves)
 
     def set_masses(self, primal: Tensor, mass: Tensor, moves: list[Tensor]) -> None:
