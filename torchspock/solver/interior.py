@@ -16,6 +16,9 @@ from torchspock.standard_form import select_samples
 _JAMMED, _RELIEF = 0.1, 10.0
 # How many steps near a solution may fail to lower the error.
 _PATIENCE = 6
+# The least centring, and the least and greatest share of the way to the boundary that a step leaves.
+_LINEAR_LIMITS = {torch.float64: (1e-5, 1e-4, 1e-2), torch.float32: (1e-3, 1e-2, 1e-2)}
+_CURVED_LIMITS, _CAUTIOUS_LIMITS = (0.02, 0.025, 0.025), (0.1, 0.1, 0.1)
 
 
 @dataclass(frozen=True)
@@ -61,11 +64,10 @@ class Interior:
         self._evaluate()
         self.scales, self.history = known or self._begin()
         self._kkt.rescale(self.scales)
-        # The least centring, and the least and greatest share of the way to the boundary that a step leaves.
-        is_tame = bool(system.rows.curved) or point.primal.dtype != torch.float64
-        self._limits = (
-            (0.1, 0.1, 0.1) if strategy.is_cautious else (1e-3, 1e-2, 1e-2) if is_tame else (1e-5, 1e-4, 1e-2)
-        )
+        if strategy.is_cautious or system.rows.curved:
+            self._limits = _CAUTIOUS_LIMITS if strategy.is_cautious else _CURVED_LIMITS
+        else:
+            self._limits = _LINEAR_LIMITS[point.primal.dtype]
 
     def _begin(self) -> tuple[Scales, _History]:
         scales, ones, zeros = self._measure(), torch.ones_like(self.gap), torch.zeros_like(self.gap)

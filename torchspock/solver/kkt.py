@@ -13,6 +13,8 @@ from torchspock.solver.system import Point, System
 
 # A node is faint when its weight is below this share of its nominal probability.
 _FAINT = 1e-4
+# A risk's equalities are capped this much lower, since siblings' costs can differ by far less than the whole cost.
+_RISK_EQUALITY_SLACK = 1e3
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class KKT:
         floor = self.pairs.state.floor
         for block in self.system.rows.blocks:
             if isinstance(block.cone, Zero):
+                if block.sign > 0:
+                    block.view(floor).mul_(_RISK_EQUALITY_SLACK)
                 # The weight follows the node's own, lest rounding swamp the curvature of a faint node.
                 share = block.share * block.at_owners(mass / self.system.nominal).clamp_min_(1e-9)
                 block.view(floor).div_(

@@ -99,11 +99,16 @@ class ConstraintBlock(Block):
     def add_transpose(self, nodes: Tensor, variables: list[Tensor], duals: Tensor, scale: float) -> None:
         self.matrix.add(nodes[self.nodes], duals if self.gain is None else duals * self.gain, scale, transpose=True)
 
+    def _term_sizes(self, scales: Tensor) -> Tensor:
+        matrix = self._magnitudes[0]
+        return matrix(scales.expand(self.count if len(matrix.table) > 1 else 1, -1, -1))
+
+    def reach(self, scales: Tensor) -> Tensor:
+        """How far variables of the size `scales` can move each row, `(count|1, num_rows, batch)`."""
+        return self._same_within_cones(self._term_sizes(scales))
+
     def sizes(self, nodes: Tensor, variables: list[Tensor], scales: Tensor) -> Tensor:
-        matrix, offset = self._magnitudes
-        sizes = self._same_within_cones(
-            matrix(scales.expand(self.count if len(matrix.table) > 1 else 1, -1, -1)) + offset
-        )
+        sizes = self._same_within_cones(self._term_sizes(scales) + self._magnitudes[1])
         return sizes if self.is_diagonal else sizes.masked_fill(sizes == 0, 1)
 
     def at_owners(self, per_node: Tensor) -> Tensor:

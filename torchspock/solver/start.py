@@ -11,6 +11,7 @@ from torchspock.solver.system import Point, System
 _ROW_PULL = 0.1
 # Its slacks are at least this share of their rows' sizes, and its gap is this many times its cost.
 _MARGIN, _GAP = 0.15, 20.0
+_MOST_GROWTH = 1e4
 # The range of how far inside the cones a warm start is, as a share of a cold one.
 _WARM_DEPTHS = (0.004, 0.5)
 
@@ -93,17 +94,19 @@ def cold_start(system: System, gauge: Gauge, inflation: float = 1.0) -> Point:
     primal = _nominal_guess(system, gauge)
     cost = torch.maximum(system.costs(primal).totals()[1], 1e-3 * gauge.cost)
     scales = gauge.measure(system, primal, cost)
-    values = rows.values(primal)
+    values, variables = rows.values(primal), scales.variables
     if not all(block.is_diagonal for block in rows.constraints):
         static = _static_sizes(system, gauge, scales)
         quadratic, linear, _ = gauge.sensitivities
         cost = cost + ((quadratic * static).square() + linear * static).sum(0)
-        scales.rows = rows.sizes(primal, torch.maximum(scales.variables, static))
+        variables = torch.maximum(variables, static)
+        scales.rows = rows.sizes(primal, variables)
     if rows.constraints:
         # A row that the variables, at their present sizes, are too small to satisfy will raise the cost.
-        violation = rows.project(values).sub_(values).abs_()
-        reach = (scales.rows - rows.offsets.abs()).clamp_min_(1e-6 * scales.rows)
-        cost = cost * violation.div_(reach).amax(0).clamp_min_(1).square_()
+        violation, growth = rows.project(values).sub_(values).abs_(), torch.ones_like(cost)
+        for block in rows.constraints:
+            growth.clamp_min_((block.view(violation) / block.reach(variables)).nan_to_num_(0, 0).amax((0, 1)))
+        cost = cost * growth.clamp_max_(_MOST_GROWTH).square_()
     slack = _interior_slack(system, values, _MARGIN * scales.rows)
     return Point(primal, slack, _central_dual(system, slack, _GAP * inflation * cost))
 
