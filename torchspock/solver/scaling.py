@@ -59,7 +59,9 @@ class Gauge:
     cost: Tensor
     """A first guess at the cost of one stage, `(batch,)`."""
     is_static: Tensor
-    """Which entries of `z` are inputs that move no state, `(width, batch|1)`."""
+    """Which entries of `z` are inputs that move no state, such as a penalty's hidden ones, `(width, batch|1)`."""
+    couplings: tuple[tuple[Tensor, Tensor], ...]
+    """The largest magnitudes in the matrix and the offset of each block of rows that may hold such an input."""
 
     @classmethod
     def of(cls, system: System) -> "Gauge":
@@ -90,7 +92,12 @@ class Gauge:
         cost_guess = ((quadratic * forced).square() + linear * moved).sum(0)
         is_static = gains.amax(0) == 0
         is_static[:num_states] = False
-        gauge = cls(extents, sensitivities, forced, cost_guess, is_static)
+        couplings = tuple(
+            (rows.matrix.table.abs().amax(0), rows.offset.abs().amax(0))
+            for rows in form.rows
+            if not rows.is_box and bool(is_static[: rows.matrix.table.shape[2]].any())
+        )
+        gauge = cls(extents, sensitivities, forced, cost_guess, is_static, couplings)
         if not bool(cost_guess.all()):
             gauge.cost = torch.where(cost_guess > 0, cost_guess, gauge._cost_at_rest(form))
         return gauge
@@ -113,7 +120,19 @@ class Gauge:
         quadratic, linear, box = self.sensitivities
         sensitivity = torch.maximum(quadratic * cost.rsqrt(), linear / cost).clamp_min_(box)
         sizes = sensitivity.reciprocal_().nan_to_num_(0, 0).clamp_min_(magnitudes)
+        if self.couplings:
+            # The hidden variable of a light penalty would else dwarf the other terms of its rows.
+            needed = self.static_sizes(sizes)
+            sizes = torch.where((needed > 0) & ((needed < sizes) | (sizes == 0)), needed.maximum(magnitudes), sizes)
         return sizes.masked_fill_(sizes == 0, 1)
+
+    def static_sizes(self, sizes: Tensor) -> Tensor:
+        """How large the inputs that move no state must be to balance the rest of their rows. Zero for the others."""
+        needed, others = torch.zeros_like(sizes), sizes * ~self.is_static
+        for matrix, offset in self.couplings:
+            rest = (matrix * others[: matrix.shape[1]]).sum(1).add_(offset)
+            _raise_to(needed, (rest.unsqueeze(1) / matrix).nan_to_num_(0, 0).amax(0))
+        return needed.clamp_max_(self.extents).mul_(self.is_static)
 
     def floored(self, cost: Tensor) -> Tensor:
         """`cost`, kept above the rounding of the data, so that an optimum of zero has a size too."""

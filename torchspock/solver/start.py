@@ -78,16 +78,6 @@ def _interior_slack(system: System, values: Tensor, margins: Tensor) -> Tensor:
     return slack
 
 
-def _static_sizes(system: System, gauge: Gauge, scales: Scales) -> Tensor:
-    """How large the inputs that move no state, such as a soft constraint's violation, may have to grow."""
-    sizes = torch.zeros_like(scales.variables)
-    for block in system.rows.constraints:
-        if not block.is_diagonal:
-            matrix = block.matrix.table[:, :, 1:].abs().amax(0)
-            sizes.clamp_min_((block.view(scales.rows).amax(0).unsqueeze(1) / matrix).nan_to_num_(0, 0).amax(0))
-    return sizes.clamp_max_(gauge.extents).mul_(gauge.is_static)
-
-
 def cold_start(system: System, gauge: Gauge, inflation: float = 1.0) -> Point:
     """A centred point. Too large a gap costs a step for every two decades, and too small a one costs many."""
     rows = system.rows
@@ -95,8 +85,8 @@ def cold_start(system: System, gauge: Gauge, inflation: float = 1.0) -> Point:
     cost = torch.maximum(system.costs(primal).totals()[1], 1e-3 * gauge.cost)
     scales = gauge.measure(system, primal, cost)
     values, variables = rows.values(primal), scales.variables
-    if not all(block.is_diagonal for block in rows.constraints):
-        static = _static_sizes(system, gauge, scales)
+    if gauge.couplings:
+        static = gauge.static_sizes(variables)
         quadratic, linear, _ = gauge.sensitivities
         cost = cost + ((quadratic * static).square() + linear * static).sum(0)
         variables = torch.maximum(variables, static)
