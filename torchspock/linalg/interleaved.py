@@ -1,5 +1,8 @@
 """Kernels for small blocks in a large batch: the batch is innermost, so every operation runs over long rows."""
 
+from functools import cache
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -8,6 +11,20 @@ from torchspock.linalg.node_operator import add_product
 
 # Up to this many entries in F, one product with its Kronecker square beats two with F.
 _KRONECKER_LIMIT = 80
+
+
+class _Triangle(NamedTuple):
+    entries: Tensor
+    """Where the lower triangle's entries are in a flattened matrix."""
+    places: Tensor
+    """Where each entry of a flattened symmetric matrix is in its lower triangle."""
+
+
+@cache
+def _triangle(size: int, device: torch.device) -> _Triangle:
+    entries = [row * size + column for row in range(size) for column in range(row + 1)]
+    places = [max(i, j) * (max(i, j) + 1) // 2 + min(i, j) for i in range(size) for j in range(size)]
+    return _Triangle(torch.tensor(entries, device=device), torch.tensor(places, device=device))
 
 
 class InterleavedKernels(Kernels):
@@ -21,9 +38,17 @@ class InterleavedKernels(Kernels):
         count, num_states, size, batch = matrices.shape
         if batch > 1 or num_states * size > _KRONECKER_LIMIT:
             return (matrices,)
-        transposed = matrices[..., 0].mT
-        square = transposed[:, :, None, :, None] * transposed[:, None, :, None, :]
-        return matrices, square.reshape(count, size * size, num_states * num_states)
+        # Symmetric matrices are held by their lower triangles, which leaves a third of the square.
+        transposed, source, target = (
+            matrices[..., 0].mT,
+            _triangle(num_states, matrices.device),
+            _triangle(size, matrices.device),
+        )
+        square = (transposed[:, :, None, :, None] * transposed[:, None, :, None, :]).flatten(3).flatten(1, 2)
+        rows = square.index_select(1, target.entries)
+        return matrices, rows.new_zeros(count, len(target.entries), len(source.entries)).index_add_(
+            2, source.places, rows
+        )
 
     def transition(self, prepared: tuple[Tensor, ...], children: slice, parents: slice | Tensor) -> Transition:
         states = self.solution[children, : prepared[0].shape[1]]
@@ -41,7 +66,12 @@ class _Transition(Transition):
 
     def pull_matrix(self, cost_to_go: Tensor, out: Tensor, accumulate: bool) -> None:
         if self._square is not None:
-            out.flatten(1, 2).baddbmm_(self._square, cost_to_go.flatten(1, 2), beta=int(accumulate))
+            source, target = _triangle(cost_to_go.shape[1], out.device), _triangle(out.shape[1], out.device)
+            packed = torch.bmm(self._square, cost_to_go.flatten(1, 2).index_select(1, source.entries))
+            if accumulate:
+                out.flatten(1, 2).add_(packed.index_select(1, target.places))
+            else:
+                torch.index_select(packed, 1, target.places, out=out.flatten(1, 2))
         elif self._shared is not None:
             half = torch.bmm(self._shared.mT, cost_to_go.flatten(2)).unflatten(2, cost_to_go.shape[2:])
             out.flatten(2).baddbmm_(self._shared.mT, half.transpose(1, 2).flatten(2), beta=int(accumulate))

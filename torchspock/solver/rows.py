@@ -13,6 +13,24 @@ from torchspock.linalg.node_operator import NodeOperator, add_product, product
 from torchspock.linalg.topology import Topology
 from torchspock.standard_form import NodeMatrix, RiskRows, Rows, StandardForm
 
+# From this many numbers on, a few operations on slices beat one product with a box's matrix.
+_WORTH_SLICING, _MOST_RUNS = 8000, 6
+
+
+def _runs(table: Tensor) -> list[tuple[slice, slice, float]] | None:
+    """A shared matrix with one entry in each row, as a few multiples of the identity: their rows, columns and value."""
+    if table.shape[0] > 1 or table.shape[3] > 1:
+        return None
+    runs: list[tuple[slice, slice, float]] = []
+    places, values = table[0, :, :, 0].abs().argmax(1).tolist(), table.sum(2).flatten().tolist()
+    for row, (column, value) in enumerate(zip(places, values, strict=True)):
+        first_row, first_column = row, column
+        if runs and runs[-1][1].stop == column and runs[-1][2] == value:
+            rows, columns, _ = runs.pop()
+            first_row, first_column = rows.start, columns.start
+        runs.append((slice(first_row, row + 1), slice(first_column, column + 1), value))
+    return runs if len(runs) <= _MOST_RUNS else None
+
 
 def _both(first: Tensor | None, second: Tensor | None) -> Tensor | None:
     return first if second is None else second if first is None else first & second
@@ -81,6 +99,8 @@ class ConstraintBlock(Block):
         self.offset = rows.offset if active is None else torch.where(active, rows.offset, self.inside(table))
         self.share = nominal[self.nodes]
         self.is_diagonal = rows.is_box and not isinstance(rows.cone, CurvedCone)
+        is_large = self.count * self.num_rows * form.batch_size >= _WORTH_SLICING
+        self._runs = _runs(padded) if self.is_diagonal and is_large else None
 
     @cached_property
     def _squares(self) -> NodeOperator:
@@ -91,13 +111,26 @@ class ConstraintBlock(Block):
         return NodeOperator(NodeMatrix(self.matrix.table[:, :, 1:].abs(), self.matrix.index)), self.offset.abs()
 
     def add(self, out: Tensor, nodes: Tensor, variables: list[Tensor]) -> None:
-        if self.gain is None:
-            self.matrix.add(out, nodes[self.nodes])
+        own = nodes[self.nodes]
+        if self._runs is None and self.gain is None:
+            self.matrix.add(out, own)
+        elif self._runs is None:
+            out.addcmul_(self.matrix(own), self.gain)
         else:
-            out.addcmul_(self.matrix(nodes[self.nodes]), self.gain)
+            for rows, columns, value in self._runs:
+                if self.gain is None:
+                    out[:, rows].add_(own[:, columns], alpha=value)
+                else:
+                    out[:, rows].addcmul_(
+                        own[:, columns], self.gain.expand(-1, self.num_rows, -1)[:, rows], value=value
+                    )
 
     def add_transpose(self, nodes: Tensor, variables: list[Tensor], duals: Tensor, scale: float) -> None:
-        self.matrix.add(nodes[self.nodes], duals if self.gain is None else duals * self.gain, scale, transpose=True)
+        own, duals = nodes[self.nodes], duals if self.gain is None else duals * self.gain
+        if self._runs is None:
+            self.matrix.add(own, duals, scale, transpose=True)
+        for rows, columns, value in self._runs or ():
+            own[:, columns].add_(duals[:, rows], alpha=scale * value)
 
     def _term_sizes(self, scales: Tensor) -> Tensor:
         matrix = self._magnitudes[0]
@@ -120,7 +153,10 @@ class ConstraintBlock(Block):
             weights = weights * self.gain
         elif self.gain is not None:
             weights = weights * self.gain[:, :: self.cone.size, None, None]
-        if self.is_diagonal:
+        if self._runs is not None:
+            for rows, columns, value in self._runs:
+                curvature.diagonal[self.nodes, columns].add_(weights[:, rows], alpha=value * value)
+        elif self.is_diagonal:
             self._squares.add(curvature.diagonal[self.nodes], weights, transpose=True)
         else:
             curvature.node_terms.append(RowCurvature(self.rows.nodes, self.matrix, weights))
