@@ -180,7 +180,7 @@ def test_a_mean_over_no_samples_is_zero():
 
 
 def test_imitation_recovers_a_noiseless_expert(tmp_path):
-    path = imitation.train(imitation.Options(logdir=str(tmp_path), steps=10, episodes=8, noise=0.0))
+    path = imitation.train(imitation.Options(logdir=str(tmp_path), episodes=8, noise=0.0))
     learned, hidden = imitation.learned_and_hidden(path)
     assert abs(hidden["level"] - LayerPolicy("drone").controller.knobs["level"].nominal) > 0.2
     assert learned == pytest.approx(hidden, abs=0.01)

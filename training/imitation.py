@@ -19,11 +19,12 @@ EXPERT_OFFSETS = (-0.7, 0.7)  # weights from half to twice the learner's first g
 EXPERT_LEVEL_OFFSETS = (-2.8, -1.0)  # levels from 0.16 to 0.47, where the learner starts at 0.7
 DAMPINGS = tuple(10.0**power for power in range(-8, 1))
 LONGEST_STEP = 0.5
+STEPS_BETWEEN_ROLLOUTS = 6
 
 
 @dataclass(frozen=True)
 class Options(TrainingOptions):
-    steps: int = option(12, "Gauss-Newton steps", POSITIVE)
+    steps: int = option(25, "Gauss-Newton steps", POSITIVE)
     checkpoint_every: int = option(1, "steps between checkpoints", POSITIVE)
     episodes: int = option(64, "episodes that the expert demonstrates", POSITIVE)
     buffeting: float = option(0.8, "the deviation of the pushes that take the expert to varied states", NONNEGATIVE)
@@ -88,7 +89,8 @@ def train(options: Options) -> Path:
                 least_error = error
                 break
 
-        run.log(rollout(simulator, policy, options.episodes, run.generator).metrics())
+        if run.step % STEPS_BETWEEN_ROLLOUTS == 0:
+            run.log(rollout(simulator, policy, options.episodes, run.generator).metrics())
         run.log({f"expert/{name}": value.item() for name, value in expert.knobs(observations).items()})
         run.log({"losses/action_error": least_error.sqrt().item()})
     return run.path
