@@ -22,8 +22,8 @@ def _runs(table: Tensor) -> list[tuple[slice, slice, float]] | None:
     if table.shape[0] > 1 or table.shape[3] > 1:
         return None
     runs: list[tuple[slice, slice, float]] = []
-    places, values = table[0, :, :, 0].abs().argmax(1).tolist(), table.sum(2).flatten().tolist()
-    for row, (column, value) in enumerate(zip(places, values, strict=True)):
+    places, values = torch.stack([table[0, :, :, 0].abs().argmax(1), table.sum(2).flatten()]).tolist()
+    for row, (column, value) in enumerate(zip(map(int, places), values, strict=True)):
         first_row, first_column = row, column
         if runs and runs[-1][1].stop == column and runs[-1][2] == value:
             rows, columns, _ = runs.pop()
@@ -100,7 +100,8 @@ class ConstraintBlock(Block):
         self.share = nominal[self.nodes]
         self.is_diagonal = rows.is_box and not isinstance(rows.cone, CurvedCone)
         is_large = self.count * self.num_rows * form.batch_size >= _WORTH_SLICING
-        self._runs = _runs(padded) if self.is_diagonal and is_large else None
+        runs = _runs(padded) if self.is_diagonal else None
+        self._runs = runs if is_large else None
 
     @cached_property
     def _squares(self) -> NodeOperator:
@@ -112,18 +113,15 @@ class ConstraintBlock(Block):
 
     def add(self, out: Tensor, nodes: Tensor, variables: list[Tensor]) -> None:
         own = nodes[self.nodes]
-        if self._runs is None and self.gain is None:
-            self.matrix.add(out, own)
-        elif self._runs is None:
-            out.addcmul_(self.matrix(own), self.gain)
+        if self.gain is None:
+            self._add_product(out, own)
         else:
-            for rows, columns, value in self._runs:
-                if self.gain is None:
-                    out[:, rows].add_(own[:, columns], alpha=value)
-                else:
-                    out[:, rows].addcmul_(
-                        own[:, columns], self.gain.expand(-1, self.num_rows, -1)[:, rows], value=value
-                    )
+            out.addcmul_(self._add_product(torch.zeros_like(out), own), self.gain)
+
+    def _add_product(self, out: Tensor, own: Tensor) -> Tensor:
+        for rows, columns, value in self._runs or ():
+            out[:, rows].add_(own[:, columns], alpha=value)
+        return out if self._runs else self.matrix.add(out, own)
 
     def add_transpose(self, nodes: Tensor, variables: list[Tensor], duals: Tensor, scale: float) -> None:
         own, duals = nodes[self.nodes], duals if self.gain is None else duals * self.gain
