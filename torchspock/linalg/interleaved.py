@@ -22,9 +22,10 @@ class _Triangle(NamedTuple):
 
 @cache
 def _triangle(size: int, device: torch.device) -> _Triangle:
-    entries = [row * size + column for row in range(size) for column in range(row + 1)]
-    places = [max(i, j) * (max(i, j) + 1) // 2 + min(i, j) for i in range(size) for j in range(size)]
-    return _Triangle(torch.tensor(entries, device=device), torch.tensor(places, device=device))
+    rows, columns = torch.tril_indices(size, size, device=device)
+    index = torch.arange(size, device=device)
+    larger, smaller = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)
+    return _Triangle(rows * size + columns, (larger * (larger + 1) // 2 + smaller).flatten())
 
 
 class InterleavedKernels(Kernels):
