@@ -16,6 +16,7 @@ from benchmarks.episodes import mean_steps, mpc_visits, solve_in_turn, training_
 from benchmarks.features import feature_problem
 from benchmarks.first_order import AUTHORS_CALLS
 from benchmarks.instance import Datum, stack, term
+from tests.model_cases import cart
 from tests.variations import STEP, Variation
 
 
@@ -219,3 +220,46 @@ def test_warm_starts_save_a_third_of_the_steps(sequence):
     visits = sequence(families.drone(), 10, 4)
     cold, warm = (mean_steps(solve_in_turn(visits, warm=warm)) for warm in (False, True))
     assert warm <= 2 / 3 * cold
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e6])
+@pytest.mark.parametrize("is_boxed", [True, False])
+def test_results_do_not_depend_on_the_origin(offset, is_boxed):
+    def results(origin):
+        shift = torch.tensor([origin, 0.0], dtype=torch.float64)
+        x0, B = (shift + torch.tensor([0.05, 0])).requires_grad_(), cart().B.clone().requires_grad_()
+        upper = (shift + torch.tensor([0.075, 1])).requires_grad_()
+        bounds = {"x_min": shift - torch.tensor([0.1, 1]) if is_boxed else None, "x_max": upper}
+        problem = cart(B=B, x_ref=shift + torch.tensor([1, 0]), **bounds)
+        solution = ts.solve(problem, x0)
+        assert ts.solve(problem, x0, warm_start=solution).iterations == 0
+        gradients = torch.autograd.grad(solution.u0.sum() + solution.value, [x0, B, upper])
+        return [solution.u0, solution.value, solution.x[1] - shift, *gradients]
+
+    torch.testing.assert_close(results(offset), results(0.0), rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("risk", "end", "inwards"),
+    [(ts.AVaR, 1.0, -1), (ts.TotalVariation, 0.0, 1), (lambda w: ts.MeanAVaR(0.5, w), 0.0, 1)],
+)
+def test_a_set_that_has_shrunk_to_a_point_has_its_one_sided_gradient(risk, end, inwards):
+    def outputs(scalar):
+        solution = ts.solve(cart(risk=risk(scalar)), [1.0, 0.0], settings=ts.Settings(tol=1e-8))
+        return torch.stack([solution.value, solution.u0[0]])
+
+    scalar, step = torch.tensor(end, dtype=torch.float64), 1e-5 * inwards
+    expected = (outputs(scalar + step) - outputs(scalar)) / step
+    assert expected.abs().min() > 1e-3
+    torch.testing.assert_close(torch.func.jacrev(outputs)(scalar), expected, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("penalty", [ts.L1(1.0, 0.1), ts.SoftBox(x_min=-0.2, x_max=0.2, linear=1.0)])
+def test_smoothing_works_with_hidden_variables(penalty):
+    starts = torch.rand(32, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).requires_grad_()
+    problem = cart(penalties=[penalty])
+    exact, smooth = (
+        torch.autograd.grad(ts.solve(problem, starts, settings=ts.Settings(smoothing=weight)).value.sum(), starts)[0]
+        for weight in (0.0, 1e-2)
+    )
+    assert 0 < (smooth - exact).norm() < 0.05 * exact.norm()

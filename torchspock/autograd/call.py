@@ -19,6 +19,7 @@ from torchspock.settings import Settings
 from torchspock.solver.deadline import Deadline
 from torchspock.solver.driver import solve_batch
 from torchspock.solver.ledger import Outcome
+from torchspock.solver.origin import choose_origin, moved_to
 from torchspock.solver.scaling import Gauge
 from torchspock.solver.system import Point, System
 from torchspock.standard_form import StandardForm
@@ -55,6 +56,18 @@ class _Prepared:
     lowered: Lowered
     system: System
     gauge: Gauge
+    origin: Tensor | None
+    """What the system's `z` is measured from. An `Iterate` is measured from zero."""
+
+    def shifted(self, point: Point, sign: float) -> Point:
+        """`point` with `sign` times the origin added."""
+        if self.origin is None:
+            return point
+        primal, num_states = point.primal.clone(memory_format=torch.contiguous_format), self.system.form.num_states
+        z = self.system.layout.nodes(primal)[:, 1:]
+        z[:, :num_states] += sign * self.origin[:num_states]
+        z[: self.system.topology.num_nonleaf, num_states:] += sign * self.origin[num_states:]
+        return replace(point, primal=primal)
 
 
 @dataclass
@@ -90,8 +103,9 @@ class Call:
     def _prepare(self, tensors: Sequence[Tensor]) -> _Prepared:
         binding = self._bound([tensor.detach() for tensor in tensors])
         lowered = lower(binding, self.settings.compute_dtype)
-        system = System(lowered.form, _topology(binding.structure.tree, lowered.form.root.device))
-        return _Prepared(lowered, system, Gauge.of(system))
+        origin = choose_origin(lowered.form)
+        system = System(moved_to(lowered.form, origin), _topology(binding.structure.tree, lowered.form.root.device))
+        return _Prepared(lowered, system, Gauge.of(system), origin)
 
     def forward(self, tensors: Sequence[Tensor], warm: Iterate | None) -> tuple[Results, Iterate]:
         deadline = Deadline(self.settings.time_limit)
@@ -104,8 +118,9 @@ class Call:
             status.masked_fill_(lowered.invalid, Status.INVALID_DATA)
             earlier = None
             if warm is not None and self.warm_layout == layout:
-                earlier = warm.point(self.settings.compute_dtype), warm.is_solved
+                earlier = prepared.shifted(warm.point(self.settings.compute_dtype), -1), warm.is_solved
             outcome = solve_batch(system, prepared.gauge, status, self.settings, deadline, earlier)
+            outcome.point = prepared.shifted(outcome.point, 1)
         results = self._results(prepared, outcome)
         primal, slack, dual = (part.clone().T for part in vars(outcome.point).values())
         iterate = Iterate(primal, slack, dual, results.status == Status.SOLVED)
@@ -145,11 +160,15 @@ class Call:
         names = [name for name, is_wanted in zip(self.binding.tensors, wanted, strict=True) if is_wanted]
         leaves = [tensor.detach().requires_grad_(is_wanted) for tensor, is_wanted in zip(tensors, wanted, strict=True)]
         inputs = [leaf for leaf in leaves if leaf.requires_grad]
-        # The start goes into the standard form as it is, so its gradient needs no graph.
-        with torch.enable_grad():
-            form = None if names == ["x0"] else lower(self._bound(leaves), self.settings.compute_dtype).form
         with torch.inference_mode():
             prepared = prepared or self._prepare(tensors)
+        # The start goes into the standard form as it is, so its gradient needs no graph.
+        form = None
+        if names != ["x0"]:
+            with torch.enable_grad():
+                form = lower(self._bound(leaves), self.settings.compute_dtype).form
+                form = moved_to(form, None if prepared.origin is None else prepared.origin.clone())
+        with torch.inference_mode():
             gradients = self._differentiate(prepared, iterate, upstream, form)
             pairs = [] if form is None else gradients.of(form)
         if form is None:
@@ -164,7 +183,7 @@ class Call:
         self, prepared: _Prepared, iterate: Iterate, upstream: Sequence[Tensor | None], form: StandardForm | None
     ) -> DataGradients:
         system, lowered, settings = prepared.system, prepared.lowered, self.settings
-        point, is_settled = iterate.point(settings.compute_dtype), iterate.is_solved
+        point, is_settled = prepared.shifted(iterate.point(settings.compute_dtype), -1), iterate.is_solved
         if is_smoothed := settings.smoothing > 0 and system.rows.length > 0:
             point, is_settled = smoothed(system, prepared.gauge, point, settings)
         elif settings.directions != "newton" or settings.tolerance > settings.default_tolerance:

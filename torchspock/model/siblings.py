@@ -11,7 +11,7 @@ from torch import Tensor
 from torchspock.cones.base import Cone
 from torchspock.model.probabilities import sibling_sums
 from torchspock.model.tree_index import TreeIndex
-from torchspock.standard_form import RiskRows, RiskSet
+from torchspock.standard_form import LEAST_SHIFT, RiskRows, RiskSet
 
 
 class Siblings:
@@ -54,6 +54,8 @@ class Siblings:
     def risk_set(self, shift: Tensor | float, rows: Sequence[RiskRows], start: Sequence[Tensor | float]) -> RiskSet:
         """The set of these rows. `start` has each variable's value at a point strictly inside them."""
         shifts, starts = self._stack([shift] + [0.0] * (len(start) - 1)), self._stack(start).detach()
+        # The floor is too small to change a value, and passes the gradient on.
+        shifts = torch.cat([shifts[:, :1] + (LEAST_SHIFT - shifts[:, :1].detach()).clamp(min=0), shifts[:, 1:]], 1)
         if self._live is not None:
             shifts, starts = shifts * self._live[:, None], starts * self._live[:, None]
         return RiskSet(self.children[:, None], shifts[:, None], tuple(rows), starts, balanced=True)

@@ -133,6 +133,13 @@ class Interior:
         self._previous_gap = self.gap
         self._evaluate()
 
+    def is_close(self, relative_gap: Tensor) -> Tensor:
+        """Whether the gap is near enough to its goal for `error` to be worth finding."""
+        barrier = self._strategy.barrier
+        return (
+            relative_gap <= self._strategy.tolerance if barrier is None else self.gap <= 1.01 * barrier * self._degree
+        )
+
     def error(self) -> Tensor:
         """An estimate of the relative distance to the solution after a step, `(batch,)`."""
         system, history, num_states = self.system, self.history, self.system.form.num_states

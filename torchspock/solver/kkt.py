@@ -55,7 +55,8 @@ class KKT:
         for risk_set, blocks in zip(self.system.form.risk_sets, rows.risks, strict=True):
             children = mass[risk_set.children]
             unit_mass = blocks[0].share * blocks[0].at_owners(mass / self.system.nominal)
-            self.risk_damping.append(primal * scales.cost / torch.maximum(unit_mass, children.amin(1)))
+            stiffness = primal * scales.cost * blocks[0].leverage
+            self.risk_damping.append(stiffness / torch.maximum(unit_mass, children.amin(1)))
             # A floor above a child's own probability would let that probability turn negative, and one
             # below the rounding of the probabilities would let that rounding jam the steps.
             relative = (children.amin(1) / torch.maximum(unit_mass, blocks[0].share)).clamp_(least, 1)
@@ -71,7 +72,7 @@ class KKT:
                 if block.sign > 0:
                     block.view(floor).mul_(_RISK_EQUALITY_SLACK)
                 # The weight follows the node's own, lest rounding swamp the curvature of a faint node.
-                share = block.share * block.at_owners(mass / self.system.nominal).clamp_min_(1e-9)
+                share = block.share * block.leverage * block.at_owners(mass / self.system.nominal).clamp_min_(1e-9)
                 block.view(floor).div_(
                     block.view(self.point.dual).abs() + share * scales.cost / block.view(scales.rows)
                 )

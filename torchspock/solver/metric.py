@@ -29,7 +29,8 @@ class Metric:
         shares = [block.share * block.at_owners(ratio) for block in rows.blocks]
         self._stage_cost = scales.cost / system.topology.horizon
         self._row_gauge = scales.rows.reciprocal().contiguous()
-        self._natural = rows.join([share * self._stage_cost for share in shares]) * self._row_gauge
+        forces = [share * block.leverage * self._stage_cost for share, block in zip(shares, rows.blocks, strict=True)]
+        self._natural = rows.join(forces) * self._row_gauge
         self._pressure = point.dual.abs()
         for block, _ in rows.curved:
             block.cones(self._pressure).copy_(block.cones(self._pressure).amax(1, keepdim=True))
@@ -49,7 +50,7 @@ class Metric:
         risk_parts = layout.risk_variables(self.damping), layout.risk_variables(self._primal_gauge), rows.risks
         for damping, gauge, blocks in zip(*risk_parts, strict=True):
             share = shares[rows.blocks.index(blocks[0])]
-            damping.copy_(proximal * scales.cost / share)
+            damping.copy_(proximal * scales.cost * blocks[0].leverage / share)
             gauge.copy_(proximal**0.5 / share)
 
     def _use(self, row_weights: Tensor, cost_weights: Tensor, height: Tensor) -> "Metric":

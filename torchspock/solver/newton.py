@@ -41,7 +41,7 @@ def newton_steps(
     for steps in range(1, strategy.max_steps + 1):
         interior.step(steps, is_running, has_waiting)
         relative_gap = interior.gap / interior.cost_size
-        is_close = is_running if strategy.barrier is not None else is_running & (relative_gap <= tolerance)
+        is_close = is_running & interior.is_close(relative_gap)
         is_over = ~relative_gap.isfinite() | (allowance <= steps)
         is_blocked = is_running & (interior.history.length < 0.5)
         flags = torch.stack([is_close, is_running & is_over, is_blocked]).any(1)

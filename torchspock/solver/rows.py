@@ -11,7 +11,7 @@ from torchspock.linalg.curvature import Curvature, RowCurvature
 from torchspock.linalg.layout import Layout
 from torchspock.linalg.node_operator import NodeOperator, add_product, product
 from torchspock.linalg.topology import Topology
-from torchspock.standard_form import NodeMatrix, RiskRows, Rows, StandardForm
+from torchspock.standard_form import LEAST_SHIFT, NodeMatrix, RiskRows, Rows, StandardForm
 
 # From this many numbers on, a few operations on slices beat one product with a box's matrix.
 _WORTH_SLICING, _MOST_RUNS = 8000, 6
@@ -43,7 +43,9 @@ class Block(ABC):
     """That of `dual . row` in the Lagrangian: -1 for the minimiser's rows, and 1 for the maximiser's."""
     offset: Tensor
     share: Tensor
-    """The nominal probability that weights the rows' complementarity, `(count, 1, batch|1)`."""
+    """The nominal probability that the rows belong to, `(count, 1, batch|1)`."""
+    leverage: Tensor | float = 1.0
+    """How much probability a unit of the rows' variables moves, up to 1. Their duals are in proportion to it."""
     span: slice
 
     def __init__(self, cone: Cone, count: int, num_rows: int, active: Tensor | None, like: Tensor) -> None:
@@ -163,11 +165,12 @@ class ConstraintBlock(Block):
 class RiskBlock(Block):
     sign = 1.0
 
-    def __init__(self, rows: RiskRows, number: int, parents: Tensor, share: Tensor) -> None:
+    def __init__(self, rows: RiskRows, number: int, parents: Tensor, share: Tensor, leverage: Tensor) -> None:
         """`rows` already has zeros where it is not active."""
         super().__init__(rows.cone, len(parents), rows.matrix.shape[1], rows.active, share)
         self.rows, self.number, self.parents, self.share = rows, number, parents, share
         self.offset = share.new_zeros(1, 1, 1) if self.gain is None else (1 - self.gain) * share * self.inside(share)
+        self.leverage = leverage
         self._transposed = rows.matrix.transpose(1, 2)
 
     def add(self, out: Tensor, nodes: Tensor, variables: list[Tensor]) -> None:
@@ -202,7 +205,8 @@ class RowMap:
             first_children = risk_set.children[:, 0]
             parents = topology.parents[first_children]
             share = nominal[first_children] if risk_set.balanced else nominal[parents] / risk_set.children.shape[1]
-            self.risks.append([RiskBlock(rows, number, parents, share) for rows in risk_set.rows])
+            leverage = risk_set.shift.abs().amax((1, 2)).clamp_(LEAST_SHIFT, 1).unsqueeze(1)
+            self.risks.append([RiskBlock(rows, number, parents, share, leverage) for rows in risk_set.rows])
         self.blocks: list[Block] = [*self.constraints, *(block for blocks in self.risks for block in blocks)]
         self.blocks.sort(key=lambda block: (isinstance(block.cone, CurvedCone), isinstance(block.cone, Zero)))
         self.length = num_inequalities = num_linear = 0
@@ -215,7 +219,8 @@ class RowMap:
         self.curved = [(block, block.cone) for block in self.blocks if isinstance(block.cone, CurvedCone)]
         self._like = form.root
         self.offsets = self.join([block.offset for block in self.blocks])
-        self.shares = self.join([block.share for block in self.blocks])
+        self.shares = self.join([block.share * block.leverage for block in self.blocks])
+        """The weight of each row's complementarity."""
 
     def join(self, parts: list[Tensor]) -> Tensor:
         """A flat vector from one broadcastable tensor for each block."""
