@@ -8,6 +8,7 @@ from types import FunctionType, ModuleType
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import solve_discrete_are
 
 import torchspock as ts
 from benchmarks import families, reference
@@ -263,3 +264,59 @@ def test_smoothing_works_with_hidden_variables(penalty):
         for weight in (0.0, 1e-2)
     )
     assert 0 < (smooth - exact).norm() < 0.05 * exact.norm()
+
+
+@pytest.mark.parametrize("weight", [1e6, 1e9])
+@pytest.mark.parametrize("light_bound", [1.0, 0.02])
+def test_a_heavy_cost_elsewhere_does_not_blur_a_light_one(weight, light_bound):
+    light = cart(u_min=-light_bound, u_max=light_bound)
+    one = torch.ones(1, 1, dtype=torch.float64)
+    Q = torch.block_diag(light.Q, weight * one)
+    joined = light.replace(
+        A=torch.block_diag(light.A, one),
+        B=torch.cat([light.B, 0 * one]),
+        c=ts.per_event(torch.nn.functional.pad(light.c.values, (0, 1))),
+        Q=Q,
+        Q_N=Q,
+    )
+
+    def results(problem, start):
+        x0 = torch.tensor(start, dtype=torch.float64, requires_grad=True)
+        u0 = ts.solve(problem, x0).u0
+        return u0, torch.autograd.grad(u0.sum(), x0)[0][:2]
+
+    torch.testing.assert_close(results(joined, [1, 0, 1]), results(light, [1, 0]), rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize(("pole", "horizon", "batch"), [(1.3, 120, 1), (5.0, 30, 1), (1.3, 120, 8)])
+def test_unstable_dynamics_over_a_long_horizon_give_the_stationary_gain(pole, horizon, batch):
+    A, B = np.array([[pole, 0.1], [0, pole]]), np.array([[0], [0.1]])
+    cost_to_go = solve_discrete_are(A, B, np.eye(2), np.eye(1))
+    gain = np.linalg.solve(1 + B.T @ cost_to_go @ B, B.T @ cost_to_go @ A)
+    tree = ts.ScenarioTree.from_branching([1] * horizon)
+    problem = ts.Problem(tree, A=np.tile(A, (batch, 1, 1)), B=B, Q=np.eye(2), R=[[1]], Q_N=np.eye(2))
+    np.testing.assert_allclose(ts.solve(problem, [0.01, 0]).u0, np.full((batch, 1), -0.01 * gain[0, 0]), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("size", "dtype"), [(1e-160, torch.float64), (1e-20, torch.float32)])
+def test_a_state_whose_cost_underflows_is_solved(size, dtype):
+    solution = ts.solve(cart(c=None), [size, 0], settings=ts.Settings(compute_dtype=dtype))
+    assert solution.u0.abs() < 1e-6
+
+
+@pytest.mark.parametrize("risk", [ts.WorstCase(), ts.TotalVariation(0.2), ts.EVaR(0.7)])
+def test_a_ray_among_stiff_costs_is_found(risk):
+    # Only the last stage's second input is free of cost, and the state's weight makes it look small.
+    data = {"B": [[0, 0.7], [-0.1, -1]], "Q": np.diag([1, 1e3]), "R": None, "Q_N": None, "r": [-0.5, -0.6]}
+    problem = cart(**data, u_min=-1, u_max=[0, np.inf], x_min=None, x_max=[np.inf, 3], risk=risk)
+    settings = ts.Settings(on_failure="ignore")
+    assert ts.solve(problem, [0.4, -0.2], settings=settings).status == ts.Status.UNBOUNDED
+    assert ts.solve(problem.replace(R=1e-4 * np.eye(2)), [0.4, -0.2]).solved
+
+
+def test_smoothing_without_a_central_path_gives_the_exact_gradient():
+    # The barrier alone would push the second input to infinity.
+    problem = cart(B=[[0, 0], [0.1, 0]], R=np.diag([1.0, 0]), u_min=[-1, 0], u_max=[1, np.inf])
+    x0 = torch.tensor([1.0, 0], dtype=torch.float64, requires_grad=True)
+    (smooth,) = torch.autograd.grad(ts.solve(problem, x0, settings=ts.Settings(smoothing=1e-2)).u0[0], x0)
+    torch.testing.assert_close(smooth, torch.autograd.grad(ts.solve(cart(), x0).u0[0], x0)[0], rtol=1e-4, atol=0)

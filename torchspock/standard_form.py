@@ -27,9 +27,6 @@ from torchspock.cones.base import Cone
 
 Part = TypeVar("Part")
 
-LEAST_SHIFT = 1e-11
-"""A set that shrinks to `p` keeps this much `shift`. Its variables then still show the way in which it would grow."""
-
 
 @dataclass(frozen=True)
 class NodeMatrix:

@@ -47,11 +47,14 @@ class Variables:
 class Adjoint:
     """The linearised optimality conditions, factorised."""
 
-    def __init__(self, system: System, gauge: Gauge, point: Point, is_central: bool) -> None:
+    def __init__(self, system: System, gauge: Gauge, point: Point, is_central: Tensor | None) -> None:
+        """`is_central` marks the samples that are smoothed, and are to be linearised just where they are."""
         self._system, self._gauge, self._point, self._is_central = system, gauge, point, is_central
         self.costs: Costs = system.costs(point.primal)
         self._scales = gauge.measure(system, point.primal, self.costs.totals()[1])
-        linearised = point if is_central else sharpened(system, point, self._scales)
+        linearised = sharpened(system, point, self._scales)
+        if is_central is not None:
+            linearised = point.where(is_central, linearised)
         self._kkt = KKT(system, linearised)
         self._kkt.rescale(self._scales)
         self._kkt.factor(self.costs)
@@ -117,8 +120,8 @@ class Adjoint:
     def _select(self, samples: Tensor) -> "Adjoint":
         if len(samples) == self._system.form.batch_size:
             return self
-        gauge = select_samples(self._gauge, samples)
-        return Adjoint(self._system.select(samples), gauge, self._point.select(samples), self._is_central)
+        gauge, is_central = select_samples((self._gauge, self._is_central), samples)
+        return Adjoint(self._system.select(samples), gauge, self._point.select(samples), is_central)
 
     def _refine(self, upstream: Tensor, *start: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Repeat `_correct`, with Anderson's extrapolation: nearly dependent active rows leave it a few slow modes.

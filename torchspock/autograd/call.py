@@ -184,11 +184,12 @@ class Call:
     ) -> DataGradients:
         system, lowered, settings = prepared.system, prepared.lowered, self.settings
         point, is_settled = prepared.shifted(iterate.point(settings.compute_dtype), -1), iterate.is_solved
-        if is_smoothed := settings.smoothing > 0 and system.rows.length > 0:
-            point, is_settled = smoothed(system, prepared.gauge, point, settings)
-        elif settings.directions != "newton" or settings.tolerance > settings.default_tolerance:
+        if settings.directions != "newton" or settings.tolerance > settings.default_tolerance:
             point, is_settled = polished(system, prepared.gauge, point, iterate.is_solved, settings)
-        equations = Adjoint(system, prepared.gauge, point, is_central=is_smoothed)
+        is_central = None
+        if settings.smoothing > 0 and system.rows.length > 0:
+            point, is_central = smoothed(system, prepared.gauge, point, settings)
+        equations = Adjoint(system, prepared.gauge, point, is_central)
         on_value, on_x, on_u = (None if part is None else part.movedim(0, -1).to(point.primal) for part in upstream)
         with_costates = form is not None and needs_costates(form)
         costates = equations.costates() if with_costates or on_value is not None else None

@@ -22,13 +22,14 @@ _SHARPEST = 1e6
 def smoothed(system: System, gauge: Gauge, point: Point, settings: Settings) -> tuple[Point, Tensor]:
     """The point of the central path whose barrier weight is `smoothing` times the mean cost of a stage at `point`.
 
-    Also gives the samples for which it was found.
+    Also gives the samples that have one: without an interior, or with an input that only the barrier moves, there is
+    none. The others keep `point`.
     """
     barrier = settings.smoothing * gauge.floored(system.costs(point.primal).totals()[1]) / system.topology.horizon
     strategy = Strategy(settings.default_tolerance**0.75, _SMOOTHING_STEPS, barrier=barrier)
     allowance = torch.full_like(barrier, _SMOOTHING_STEPS, dtype=torch.int64)
     run = newton_steps(system, gauge, cold_start(system, gauge), strategy, allowance, Deadline(None))
-    return run.point, run.has_converged
+    return run.point.where(run.has_converged, point), run.has_converged
 
 
 def polished(system: System, gauge: Gauge, point: Point, is_solved: Tensor, settings: Settings) -> tuple[Point, Tensor]:
@@ -50,7 +51,7 @@ def sharpened(system: System, point: Point, scales: Scales) -> Point:
     curved pair moves to its central path, close to the boundary: only there is `W` the cone's true curvature.
     """
     rows, slack, dual = system.rows, point.slack.clone(), point.dual.clone()
-    dual_sizes = (rows.shares * (scales.cost / system.topology.horizon)).div_(scales.rows)
+    dual_sizes = (rows.shares * scales.row_costs).div_(scales.rows).div_(system.topology.horizon)
     span = rows.inequalities
     weight = (dual[span] * scales.rows[span]).div_(slack[span]).div_(dual_sizes[span]).nan_to_num_(1)
     slack[span] /= weight.clamp(1, _SHARPEST)

@@ -118,7 +118,10 @@ class Riccati:
         curvature.assemble(leaves.matrices, leaves.nodes.start, leaves.nodes.stop)
         leaves.diagonal.mul_(self._inflation)
         cost_to_go = leaves.elimination.factor()
-        for stage, edges in self._upwards:
+        for count, (stage, edges) in enumerate(self._upwards, 1):
+            if count % 3 == 0:
+                # No feedback acts on the asymmetry that rounding leaves, so unstable dynamics would blow it up.
+                cost_to_go = torch.lerp(cost_to_go, cost_to_go.transpose(1, 2), 0.5).contiguous()
             if stage.chunk:
                 curvature.assemble(*stage.chunk)
             branching = edges.branching

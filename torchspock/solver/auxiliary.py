@@ -40,32 +40,40 @@ def may_be_unbounded(system: System, gauge: Gauge) -> Tensor:
     return has_slope & gauge.extents[system.form.num_states :].isinf().any(0)
 
 
-def ray_problem(system: System, gauge: Gauge) -> System:
+def ray_problem(system: System, gauge: Gauge) -> tuple[System, Gauge]:
     """The direction of steepest descent among those that keep the constraints for ever and hardly curve the costs."""
-    form, stiffness = system.form, _STIFFNESS[system.form.root.dtype]
-    costs = [
-        replace(cost, hessian=replace(cost.hessian, table=stiffness * cost.hessian.table), reference=None)
-        for cost in form.costs
-    ]
+    form, norm = system.form, _squared_norm(system, gauge)
     rows = tuple(replace(rows, offset=torch.zeros_like(rows.offset)) for rows in form.rows)
-    root = torch.zeros_like(form.root)
-    form = replace(form, root=root, drift=None, rows=rows, costs=(*costs, *_squared_norm(system, gauge)))
-    return System(form, system.topology)
+    homogeneous = replace(form, root=torch.zeros_like(form.root), drift=None, rows=rows)
+
+    def with_curvature(factor: float) -> System:
+        costs = (
+            replace(cost, hessian=replace(cost.hessian, table=factor * cost.hessian.table), reference=None)
+            for cost in form.costs
+        )
+        return System(replace(homogeneous, costs=(*costs, *norm)), system.topology)
+
+    # A ray has no curvature, so its sizes owe nothing to it.
+    return with_curvature(_STIFFNESS[form.root.dtype]), Gauge.of(with_curvature(0))
 
 
-def is_descent_ray(system: System, gauge: Gauge, primal: Tensor) -> Tensor:
-    """Whether the ray problem's solution lowers the risk of the linear costs, with no curvature beyond rounding."""
-    nodes = system.layout.nodes(primal)
-    slope, curvature, magnitude = (torch.zeros_like(gauge.cost) for _ in range(3))
+def is_descent_ray(system: System, gauge: Gauge, rays: System, primal: Tensor) -> Tensor:
+    """Whether the solution of `rays` keeps the constraints, lowers the risk, and has no curvature beyond rounding."""
+    nodes, rounding = system.layout.nodes(primal), torch.finfo(primal.dtype).eps
+    value, size = rays.costs(primal).totals()
+    curvature, magnitude = torch.zeros_like(value), torch.zeros_like(value)
     for term in system.cost_terms:
         ray, matrix = term.argument(nodes), term.cost.hessian
-        if term.cost.linear is not None:
-            slope += (term.mass(nodes) * term.cost.linear * ray).sum((0, 1))
         weighted = system.start_mass[term.span] * ray
         curvature += (weighted * term.hessian(ray)).sum((0, 1))
         magnitude += (weighted.abs() * NodeOperator(replace(matrix, table=matrix.table.abs()))(ray.abs())).sum((0, 1))
-    rounding, stiffness = torch.finfo(primal.dtype).eps, _STIFFNESS[primal.dtype]
-    return (slope < -gauge.cost * stiffness**-0.75) & (curvature <= 1e3 * rounding * (magnitude - slope))
+    is_ray = (value < -1e-3 * size) & (curvature <= 1e3 * rounding * (magnitude + size))
+    sizes, values = gauge.variable_sizes(gauge.cost, gauge.forced), rays.rows.values(primal)
+    violation = rays.rows.project(values).sub_(values).abs_()
+    allowed = sizes * (nodes[:, 1:].abs() / sizes).amax((0, 1)) * rounding**0.4
+    for block in rays.rows.constraints:
+        is_ray &= (block.view(violation) <= block.reach(allowed)).flatten(0, 1).all(0)
+    return is_ray
 
 
 def relaxed_problem(system: System, gauge: Gauge, amount: float) -> System:

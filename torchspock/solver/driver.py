@@ -119,16 +119,18 @@ def _judge(ledger: Ledger, group: Group, point: Point) -> None:
 def _diagnose(ledger: Ledger, group: Group) -> None:
     """Look for a proof that the samples are infeasible or unbounded."""
 
-    def solve(system: System) -> Run:
-        gauge, strategy = Gauge.of(system), Strategy(ledger.settings.default_tolerance, _DIAGNOSIS_STEPS)
+    def solve(system: System, gauge: Gauge) -> Run:
+        strategy = Strategy(ledger.settings.default_tolerance, _DIAGNOSIS_STEPS)
         return _run(ledger, group, system, gauge, cold_start(system, gauge), strategy)
 
-    nearest = solve(auxiliary.feasibility_problem(group.system, group.gauge))
+    feasibility = auxiliary.feasibility_problem(group.system, group.gauge)
+    nearest = solve(feasibility, Gauge.of(feasibility))
     _refuse_infeasible(ledger, group, nearest.infeasibility)
     is_suspect = nearest.has_converged & auxiliary.may_be_unbounded(group.system, group.gauge)
     if is_suspect.any():
-        ray = solve(auxiliary.ray_problem(group.system, group.gauge))
-        descends = ray.has_converged & auxiliary.is_descent_ray(group.system, group.gauge, ray.point.primal)
+        rays, gauge = auxiliary.ray_problem(group.system, group.gauge)
+        ray = solve(rays, gauge)
+        descends = ray.has_converged & auxiliary.is_descent_ray(group.system, group.gauge, rays, ray.point.primal)
         ledger.conclude(group, is_suspect & descends, Status.UNBOUNDED)
 
 

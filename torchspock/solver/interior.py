@@ -33,7 +33,7 @@ class Strategy:
 
 @dataclass
 class _History:
-    """What each sample remembers of its steps. Every field is `(batch,)`."""
+    """What each sample remembers of its steps. A plain field is `(batch,)`."""
 
     length: Tensor
     infeasibility: Tensor
@@ -42,6 +42,8 @@ class _History:
     misalignment: Tensor
     least_error: Tensor
     idle_steps: Tensor
+    first_steps: tuple[Tensor, Tensor]
+    """The magnitudes of the last two steps of the first input, each `(inputs, batch)`."""
 
 
 class Interior:
@@ -72,7 +74,11 @@ class Interior:
     def _begin(self) -> tuple[Scales, _History]:
         scales, ones, zeros = self._measure(), torch.ones_like(self.gap), torch.zeros_like(self.gap)
         mismatch = (self.values - self.point.slack).abs_().div_(scales.rows)
-        return scales, _History(ones, mismatch.amax(0) if len(mismatch) else zeros, zeros.bool(), zeros, ones, zeros)
+        infeasibility, sizes = (
+            mismatch.amax(0) if len(mismatch) else zeros,
+            scales.variables[self.system.form.num_states :],
+        )
+        return scales, _History(ones, infeasibility, zeros.bool(), zeros, ones, zeros, (sizes, sizes))
 
     def _measure(self) -> Scales:
         return self.gauge.measure(self.system, self.point.primal, self.cost_size + self.gap)
@@ -129,6 +135,8 @@ class Interior:
             step.nan_to_num_(0, 0, 0)
             self._kkt.pairs.make_step_finite()
         self.point.primal.addcmul_(step, history.length)
+        first = self.system.riccati.rhs_nodes[0, 1 + self.system.form.num_states :]
+        history.first_steps = history.first_steps[1], first.abs()
         self._kkt.pairs.advance(history.length)
         self._previous_gap = self.gap
         self._evaluate()
@@ -153,9 +161,14 @@ class Interior:
         contraction = (self.gap / self._previous_gap).nan_to_num_(0).abs_().sqrt_().clamp_min_(1 - history.length)
         error = contraction.clamp_min_(moved).clamp_max_(1).mul_(moved).mul_(0.1)
         error.clamp_min_(self.gap / self.cost_size).clamp_min_(history.infeasibility)
+        # While the barrier outweighs the cost along some direction, the steps along it are tiny, and grow.
+        before, latest = history.first_steps
+        least = 1e-3 * self._strategy.tolerance * self.scales.variables[num_states:]
+        is_waking = (latest > torch.maximum(10 * before, least)).any(0)
+        error.clamp_min_(is_waking * (2 * self._strategy.tolerance))
         if inequalities := self._kkt.pairs.inequalities:
-            sizes = self.scales.rows[system.rows.inequalities]
-            error.clamp_min_(2 * inequalities.indecision(sizes, self.cost_size))
+            span = system.rows.inequalities
+            error.clamp_min_(2 * inequalities.indecision(self.scales.rows[span], self.scales.row_costs[span]))
         return error.clamp_min_(2 * self._align_cones()) if system.rows.curved else error
 
     def has_stalled(self, error: Tensor, is_close: Tensor) -> Tensor:

@@ -50,12 +50,14 @@ class KKT:
         rows, primal, dual = self.system.rows, self.regularisation.primal, self.regularisation.dual
         mass = self.mass()
         floor = torch.mul(scales.rows, dual, out=self.pairs.state.floor)
-        self.node_damping = torch.nn.functional.pad(primal * scales.cost / scales.variables.square(), (0, 0, 1, 0))
+        self.node_damping = torch.nn.functional.pad(
+            primal * scales.variable_costs / scales.variables.square(), (0, 0, 1, 0)
+        )
         self.risk_damping, least = [], min(100 * self._rounding / dual, 1)
         for risk_set, blocks in zip(self.system.form.risk_sets, rows.risks, strict=True):
             children = mass[risk_set.children]
             unit_mass = blocks[0].share * blocks[0].at_owners(mass / self.system.nominal)
-            stiffness = primal * scales.cost * blocks[0].leverage
+            stiffness = primal * scales.variable_costs.amin(0) * blocks[0].leverage
             self.risk_damping.append(stiffness / torch.maximum(unit_mass, children.amin(1)))
             # A floor above a child's own probability would let that probability turn negative, and one
             # below the rounding of the probabilities would let that rounding jam the steps.

@@ -29,8 +29,13 @@ class Metric:
         shares = [block.share * block.at_owners(ratio) for block in rows.blocks]
         self._stage_cost = scales.cost / system.topology.horizon
         self._row_gauge = scales.rows.reciprocal().contiguous()
-        forces = [share * block.leverage * self._stage_cost for share, block in zip(shares, rows.blocks, strict=True)]
-        self._natural = rows.join(forces) * self._row_gauge
+        costs = [block.view(scales.row_costs) if block.sign < 0 else scales.cost for block in rows.blocks]
+        forces = [
+            share * (block.leverage / system.topology.horizon) for share, block in zip(shares, rows.blocks, strict=True)
+        ]
+        self._natural = torch.empty_like(self._row_gauge)
+        for block, force, cost in zip(rows.blocks, forces, costs, strict=True):
+            torch.mul(block.view(self._row_gauge), force * cost, out=block.view(self._natural))
         self._pressure = point.dual.abs()
         for block, _ in rows.curved:
             block.cones(self._pressure).copy_(block.cones(self._pressure).amax(1, keepdim=True))
@@ -45,7 +50,9 @@ class Metric:
         self.damping = torch.zeros_like(point.primal)
         """`e`, in the `Layout`."""
         self._primal_gauge = torch.zeros_like(point.primal)
-        torch.mul(weights, proximal * scales.cost / scales.variables.square(), out=layout.nodes(self.damping)[:, 1:])
+        torch.mul(
+            weights, proximal * scales.variable_costs / scales.variables.square(), out=layout.nodes(self.damping)[:, 1:]
+        )
         layout.nodes(self._primal_gauge)[:, 1:] = proximal**0.5 / scales.variables
         risk_parts = layout.risk_variables(self.damping), layout.risk_variables(self._primal_gauge), rows.risks
         for damping, gauge, blocks in zip(*risk_parts, strict=True):

@@ -11,7 +11,7 @@ from torchspock.linalg.curvature import Curvature, RowCurvature
 from torchspock.linalg.layout import Layout
 from torchspock.linalg.node_operator import NodeOperator, add_product, product
 from torchspock.linalg.topology import Topology
-from torchspock.standard_form import LEAST_SHIFT, NodeMatrix, RiskRows, Rows, StandardForm
+from torchspock.standard_form import NodeMatrix, RiskRows, Rows, StandardForm
 
 # From this many numbers on, a few operations on slices beat one product with a box's matrix.
 _WORTH_SLICING, _MOST_RUNS = 8000, 6
@@ -54,7 +54,7 @@ class Block(ABC):
 
     def view(self, flat: Tensor) -> Tensor:
         """`(count, num_rows, batch)`."""
-        return flat[self.span].view(self.count, self.num_rows, -1)
+        return flat[self.span].view(self.count, self.num_rows, flat.shape[1])
 
     def cones(self, flat: Tensor) -> Tensor:
         """`(count * copies, cone size, batch)`, for a curved cone."""
@@ -205,7 +205,8 @@ class RowMap:
             first_children = risk_set.children[:, 0]
             parents = topology.parents[first_children]
             share = nominal[first_children] if risk_set.balanced else nominal[parents] / risk_set.children.shape[1]
-            leverage = risk_set.shift.abs().amax((1, 2)).clamp_(LEAST_SHIFT, 1).unsqueeze(1)
+            leverage = risk_set.shift.abs().amax((1, 2)).unsqueeze(1)
+            leverage = leverage.masked_fill(leverage == 0, 1).clamp_max_(1)
             self.risks.append([RiskBlock(rows, number, parents, share, leverage) for rows in risk_set.rows])
         self.blocks: list[Block] = [*self.constraints, *(block for blocks in self.risks for block in blocks)]
         self.blocks.sort(key=lambda block: (isinstance(block.cone, CurvedCone), isinstance(block.cone, Zero)))

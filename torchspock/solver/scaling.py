@@ -10,8 +10,13 @@ import torch
 from torch import Tensor
 
 from torchspock.cones import Nonnegative
+from torchspock.solver.rows import Block
 from torchspock.solver.system import System
 from torchspock.standard_form import StandardForm
+
+# An entry whose own cost is this many times below a stage's is held to its own, or the barrier would outweigh it.
+_LIGHT = 1e3
+_LIGHTEST = {torch.float64: 1e-9, torch.float32: 1e-2}
 
 
 @dataclass
@@ -22,6 +27,10 @@ class Scales:
     """Of the entries of `z`, `(width, batch)`."""
     rows: Tensor
     """`(num_rows, batch)`."""
+    variable_costs: Tensor
+    """The part of the cost that each entry of `z` can sway, `(width, batch)`. For most it is the whole."""
+    row_costs: Tensor
+    """The same for each row, `(num_rows, batch)`. A risk's rows take the least of any entry."""
 
 
 def _raise_to(target: Tensor, values: Tensor) -> None:
@@ -98,8 +107,10 @@ class Gauge:
             if not rows.is_box and bool(is_static[: rows.matrix.table.shape[2]].any())
         )
         gauge = cls(extents, sensitivities, forced, cost_guess, is_static, couplings)
-        if not bool(cost_guess.all()):
-            gauge.cost = torch.where(cost_guess > 0, cost_guess, gauge._cost_at_rest(form))
+        # A regulator's state decays until its cost would underflow.
+        is_moving = cost_guess > torch.finfo(cost_guess.dtype).tiny ** 0.5
+        if not bool(is_moving.all()):
+            gauge.cost = torch.where(is_moving, cost_guess, gauge._cost_at_rest(form))
         return gauge
 
     def _cost_at_rest(self, form: StandardForm) -> Tensor:
@@ -142,4 +153,16 @@ class Gauge:
         """The sizes at a point whose costs have the size `cost`."""
         cost = self.floored(cost)
         variables = self.variable_sizes(cost, system.layout.nodes(primal)[:, 1:].abs().amax(0))
-        return Scales(cost, variables, system.rows.sizes(primal, variables))
+        rows, (quadratic, linear, _) = system.rows, self.sensitivities
+        swayed = torch.addcmul(linear, quadratic.square(), variables).mul_(variables)
+        swayed = torch.where(swayed > 0, swayed * (_LIGHT * system.topology.horizon), cost)
+        swayed = swayed.clamp_(cost * _LIGHTEST[cost.dtype], cost)
+        row_costs = cost.expand(rows.length, -1)
+        if rows.length > 0 and bool((swayed < cost).any()):
+            least = swayed.amin(0).expand(1, 1, -1)
+            parts: dict[Block, Tensor] = {
+                block: block.reach(variables) / block.reach(variables / swayed) for block in rows.constraints
+            }
+            row_costs = rows.join([parts.get(block, least) for block in rows.blocks])
+            row_costs = torch.where(row_costs > 0, row_costs, cost)
+        return Scales(cost, variables, rows.sizes(primal, variables), swayed, row_costs)

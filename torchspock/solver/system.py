@@ -33,6 +33,10 @@ class Point:
     def select(self, samples: Tensor) -> "Point":
         return Point(*(part.index_select(1, samples) for part in (self.primal, self.slack, self.dual)))
 
+    def where(self, is_kept: Tensor, other: "Point") -> "Point":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Point(*(torch.where(is_kept, mine, theirs) for mine, theirs in pairs))
+
     def put(self, samples: Tensor, source: "Point") -> None:
         """Overwrite some samples."""
         for whole, part in zip(vars(self).values(), vars(source).values(), strict=True):
