@@ -18,7 +18,7 @@ _ADVICE = {
     Status.UNBOUNDED: "the cost falls without limit. Bound the inputs, or make R positive definite",
     Status.MAX_ITERATIONS: "raise Settings.max_iterations (now {limit}) or Settings.tol (now {tol:g})",
     Status.TIME_LIMIT: "raise Settings.time_limit (now {seconds} s) or Settings.tol (now {tol:g})",
-    Status.NUMERICAL_ERROR: "the numbers left the range of their dtype. Use less extreme data, and float64 if you do not yet",
+    Status.NUMERICAL_ERROR: "the numbers left the range of their dtype. Use less extreme data, or a wider dtype",
 }
 _POLICY = 'With Settings(on_failure="warn") or "ignore", such samples pass back zero gradient and the rest go on.'
 
