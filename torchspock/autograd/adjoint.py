@@ -55,7 +55,7 @@ class Adjoint:
         linearised = sharpened(system, point, self._scales)
         if is_central is not None:
             linearised = point.where(is_central, linearised)
-        self._kkt = KKT(system, linearised)
+        self._kkt = KKT(system, linearised, system.rows.shares)
         self._kkt.rescale(self._scales)
         self._kkt.factor(self.costs)
 

@@ -28,7 +28,9 @@ def smoothed(system: System, gauge: Gauge, point: Point, settings: Settings) -> 
     barrier = settings.smoothing * gauge.floored(system.costs(point.primal).totals()[1]) / system.topology.horizon
     strategy = Strategy(settings.default_tolerance**0.75, _SMOOTHING_STEPS, barrier=barrier)
     allowance = torch.full_like(barrier, _SMOOTHING_STEPS, dtype=torch.int64)
-    run = newton_steps(system, gauge, cold_start(system, gauge), strategy, allowance, Deadline(None))
+    run = newton_steps(
+        system, gauge, cold_start(system, gauge, targets=system.rows.shares), strategy, allowance, Deadline(None)
+    )
     return run.point.where(run.has_converged, point), run.has_converged
 
 

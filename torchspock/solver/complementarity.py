@@ -22,7 +22,8 @@ class RowState:
 
     slack: Tensor
     dual: Tensor
-    shares: Tensor
+    targets: Tensor
+    """Each pair's product on the central path, over the barrier weight."""
     values: Tensor
     floor: Tensor
     weights: Tensor
@@ -85,7 +86,7 @@ class _Inequalities(_Part):
             state.shifted.copy_(state.values)
         else:
             second_order = state.shifted.addcmul_(state.shifted, state.shifted, value=-1)
-            torch.div(state.shares, self._products, out=centring).mul_(target)
+            torch.div(state.targets, self._products, out=centring).mul_(target)
             centring.addcmul_(second_order, damping, value=-1)
             torch.addcmul(state.values, state.slack, centring, value=-1, out=state.shifted)
         torch.addcmul(state.dual, state.weights, state.shifted, value=-1, out=state.pull)
@@ -98,10 +99,10 @@ class _Inequalities(_Part):
     def step_parts(self) -> list[Tensor]:
         return [self.state.shifted, self._centring]
 
-    def indecision(self, sizes: Tensor, cost: Tensor) -> Tensor:
+    def indecision(self, sizes: Tensor, shares: Tensor, cost: Tensor) -> Tensor:
         """The most that the smaller member of a pair is above zero, relative to its size, `(batch,)`."""
         state = self.state
-        duals = torch.mul(state.dual, sizes, out=state.pull).div_(state.shares).div_(cost)
+        duals = torch.mul(state.dual, sizes, out=state.pull).div_(shares).div_(cost)
         return duals.clamp_max_(torch.div(state.slack, sizes, out=state.shifted)).amax(0)
 
     def advance(self, length: Tensor) -> None:
@@ -145,7 +146,9 @@ class _Curved(_Part):
     def aim(self, target: Tensor | None, damping: Tensor | None) -> None:
         state, self._offset = self.state, self.state.slack
         if target is not None and damping is not None:
-            self._offset = self.linearisation.offset(target * state.shares[:, :1], self._d_slack, self._d_dual, damping)
+            self._offset = self.linearisation.offset(
+                target * state.targets[:, :1], self._d_slack, self._d_dual, damping
+            )
         torch.add(state.values, self._offset - state.slack, out=state.shifted)
         torch.sub(state.dual, self.linearisation.weigh(state.shifted), out=state.pull)
 
@@ -166,9 +169,9 @@ class _Curved(_Part):
 class Complementarity:
     """All the rows of a point, whose slack and dual it changes in place."""
 
-    def __init__(self, system: System, point: Point) -> None:
+    def __init__(self, system: System, point: Point, targets: Tensor) -> None:
         rows = system.rows
-        self.state = RowState(point.slack, point.dual, rows.shares, *(torch.empty_like(point.slack) for _ in range(5)))
+        self.state = RowState(point.slack, point.dual, targets, *(torch.empty_like(point.slack) for _ in range(5)))
         self.inequalities = _Inequalities(self.state.cut(rows.inequalities)) if rows.inequalities.stop else None
         self.curved = {block: _Curved(self.state.cut(block.span, cone.size), cone) for block, cone in rows.curved}
         self._parts: list[_Part] = [self.inequalities] if self.inequalities else []
@@ -231,10 +234,10 @@ class Complementarity:
             part.advance(length)
 
 
-def degree(system: System) -> Tensor:
+def degree(system: System, targets: Tensor) -> Tensor:
     """The gap at a barrier weight of 1, `(batch|1,)`."""
     rows = system.rows
-    total = rows.shares[rows.inequalities].sum(0)
+    total = targets[rows.inequalities].sum(0)
     for block, cone in rows.curved:
-        total = total + cone.degree / cone.size * rows.shares[block.span].sum(0)
+        total = total + cone.degree / cone.size * targets[block.span].sum(0)
     return total.clamp_min(torch.finfo(total.dtype).eps)

@@ -19,7 +19,7 @@ from torchspock.solver.metric import Metric
 from torchspock.solver.newton import Run, newton_steps
 from torchspock.solver.operator import ChambollePock
 from torchspock.solver.scaling import Gauge
-from torchspock.solver.start import cold_start, first_order_start, follow, warm_start
+from torchspock.solver.start import Start, cold_start, first_order_start, follow, resumed, warm_start
 from torchspock.solver.supermann import supermann
 from torchspock.solver.system import Point, System
 from torchspock.status import Status
@@ -74,7 +74,9 @@ def _solve_by_newton(ledger: Ledger, system: System, earlier: Earlier | None) ->
         amount = _RELAXATION * min(tolerance, ledger.settings.default_tolerance)
         relaxed = auxiliary.relaxed_problem(group.system, group.gauge, amount)
         strategy = Strategy(0.1 * tolerance, _CAUTIOUS_STEPS, is_cautious=True)
-        run = _run(ledger, group, relaxed, group.gauge, cold_start(relaxed, group.gauge, inflation=1e3), strategy)
+        run = _run(
+            ledger, group, relaxed, group.gauge, cold_start(relaxed, group.gauge, 1e3, relaxed.rows.shares), strategy
+        )
         ledger.conclude(group, run.infeasibility > 0, Status.INFEASIBLE)
         _judge(ledger, group, run.point)
     if group := ledger.open_group(~(ledger.outcome.residual < 1e-2)):
@@ -82,7 +84,7 @@ def _solve_by_newton(ledger: Ledger, system: System, earlier: Earlier | None) ->
     _solve_by_epochs(ledger, is_diagnosed=True)
 
 
-def _run(ledger: Ledger, group: Group, system: System, gauge: Gauge, start: Point, strategy: Strategy) -> Run:
+def _run(ledger: Ledger, group: Group, system: System, gauge: Gauge, start: Start, strategy: Strategy) -> Run:
     run = newton_steps(system, gauge, start, strategy, ledger.allowance(group), ledger.deadline)
     ledger.spend(group, iterations=run.steps)
     return run
@@ -95,13 +97,14 @@ def _refuse_infeasible(ledger: Ledger, group: Group, margin: Tensor) -> None:
     )
 
 
-def _newton(ledger: Ledger, group: Group, start: Point, strategy: Strategy, chosen: Tensor | bool = True) -> None:
+def _newton(ledger: Ledger, group: Group, start: Start, strategy: Strategy, chosen: Tensor | bool = True) -> None:
     run = _run(ledger, group, group.system, group.gauge, start, strategy)
     _refuse_infeasible(ledger, group, run.infeasibility)
     _judge(ledger, group, run.point)
     # The steps' own estimate of their error is sometimes too kind.
     if near := ledger.open_group((ledger.outcome.residual < strategy.tolerance**0.5) & chosen):
-        start, strategy = ledger.outcome.point.select(near.samples), Strategy(0.03 * strategy.tolerance, _FURTHER_STEPS)
+        start = resumed(near.system, near.gauge, ledger.outcome.point.select(near.samples))
+        strategy = Strategy(0.03 * strategy.tolerance, _FURTHER_STEPS)
         _judge(ledger, near, _run(ledger, near, near.system, near.gauge, start, strategy).point)
 
 

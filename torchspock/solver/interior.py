@@ -9,7 +9,8 @@ from torchspock.solver.complementarity import degree
 from torchspock.solver.costs import Costs
 from torchspock.solver.kkt import KKT
 from torchspock.solver.scaling import Gauge, Scales
-from torchspock.solver.system import Point, System
+from torchspock.solver.start import Start
+from torchspock.solver.system import System
 from torchspock.standard_form import select_samples
 
 # A step shorter than this is jammed, and the next one raises the barrier by the factor beside it.
@@ -53,13 +54,14 @@ class Interior:
         self,
         system: System,
         gauge: Gauge,
-        point: Point,
+        start: Start,
         strategy: Strategy,
         known: tuple[Scales, _History] | None = None,
     ) -> None:
+        point, self._targets = start
         self.system, self.gauge, self.point, self._strategy = system, gauge, point, strategy
-        self._kkt = KKT(system, point)
-        self._degree = degree(system)
+        self._kkt = KKT(system, point, self._targets)
+        self._degree = degree(system, self._targets)
         self._descent = torch.empty_like(point.primal)
         self._descent_nodes = system.layout.nodes(self._descent)
         self.values = self._kkt.pairs.state.values
@@ -90,8 +92,9 @@ class Interior:
         self.cost_size = self.gauge.floored(self._costs.totals()[1])
 
     def select(self, samples: Tensor) -> "Interior":
-        gauge, strategy, known = select_samples((self.gauge, self._strategy, (self.scales, self.history)), samples)
-        return Interior(self.system.select(samples), gauge, self.point.select(samples), strategy, known)
+        parts = self.gauge, self._strategy, self._targets, (self.scales, self.history)
+        gauge, strategy, targets, known = select_samples(parts, samples)
+        return Interior(self.system.select(samples), gauge, Start(self.point.select(samples), targets), strategy, known)
 
     def _direction(self, target: Tensor | None = None, damping: Tensor | None = None) -> tuple[Tensor, Tensor]:
         rows, riccati, pairs = self.system.rows, self.system.riccati, self._kkt.pairs
@@ -168,7 +171,10 @@ class Interior:
         error.clamp_min_(is_waking * (2 * self._strategy.tolerance))
         if inequalities := self._kkt.pairs.inequalities:
             span = system.rows.inequalities
-            error.clamp_min_(2 * inequalities.indecision(self.scales.rows[span], self.scales.row_costs[span]))
+            error.clamp_min_(
+                2
+                * inequalities.indecision(self.scales.rows[span], system.rows.shares[span], self.scales.row_costs[span])
+            )
         return error.clamp_min_(2 * self._align_cones()) if system.rows.curved else error
 
     def has_stalled(self, error: Tensor, is_close: Tensor) -> Tensor:
@@ -188,7 +194,9 @@ class Interior:
         stage_cost = self.cost_size / self.system.topology.horizon
         for block, cone in self.system.rows.curved:
             size, dual = block.cones(self.scales.rows)[:, :1], block.cones(state.dual)
-            dual_size = dual.abs().amax(1, keepdim=True) + block.cones(state.shares)[:, :1] * stage_cost / size
+            dual_size = (
+                dual.abs().amax(1, keepdim=True) + block.cones(self.system.rows.shares)[:, :1] * stage_cost / size
+            )
             slack = block.cones(state.slack) / size
             error.clamp_min_((slack - cone.project(slack - dual / dual_size)).abs_().amax((0, 1)))
         tolerance = self._strategy.tolerance

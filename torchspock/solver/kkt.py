@@ -33,9 +33,9 @@ _REGULARISATION = {torch.float64: Regularisation(1e-11, 1e-10, 1e-7), torch.floa
 
 
 class KKT:
-    def __init__(self, system: System, point: Point) -> None:
+    def __init__(self, system: System, point: Point, targets: Tensor) -> None:
         self.system, self.point, self.regularisation = system, point, _REGULARISATION[point.primal.dtype]
-        self.pairs = Complementarity(system, point)
+        self.pairs = Complementarity(system, point, targets)
         self.nodes = system.layout.nodes(point.primal)
         self._rounding = 4 * torch.finfo(point.primal.dtype).eps
         self._least_mass = system.nominal * self._rounding

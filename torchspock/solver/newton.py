@@ -9,6 +9,7 @@ from torchspock.solver.deadline import Deadline
 from torchspock.solver.farkas import infeasibility_margin
 from torchspock.solver.interior import Interior, Strategy
 from torchspock.solver.scaling import Gauge
+from torchspock.solver.start import Start
 from torchspock.solver.system import Point, System
 
 # Rebuilding the system without the finished samples pays once they are this share of it, and hold this many numbers.
@@ -29,13 +30,14 @@ class Run:
 
 
 def newton_steps(
-    system: System, gauge: Gauge, start: Point, strategy: Strategy, allowance: Tensor, deadline: Deadline
+    system: System, gauge: Gauge, start: Start, strategy: Strategy, allowance: Tensor, deadline: Deadline
 ) -> Run:
     """Step from `start`, which is overwritten, until each sample converges, breaks down or has used its `allowance`."""
-    tolerance, rounding = strategy.tolerance, torch.finfo(start.primal.dtype).eps
+    point = start.point
+    tolerance, rounding = strategy.tolerance, torch.finfo(point.primal.dtype).eps
     allowance = allowance.clamp_max(strategy.max_steps)
     is_running = torch.ones_like(allowance, dtype=torch.bool)
-    run = Run(start, torch.zeros_like(allowance), ~is_running, torch.zeros_like(gauge.cost))
+    run = Run(point, torch.zeros_like(allowance), ~is_running, torch.zeros_like(gauge.cost))
     samples = torch.arange(len(allowance), device=allowance.device)
     interior, has_waiting = Interior(system, gauge, start, strategy), False
     for steps in range(1, strategy.max_steps + 1):
@@ -74,10 +76,10 @@ def newton_steps(
         is_running, has_waiting = is_running & ~has_ended, True
         running = is_running.nonzero()[:, 0]
         dropped = len(samples) - len(running)
-        is_worth_it = dropped * (len(start.primal) + len(start.slack)) > _DROPPED_NUMBERS
+        is_worth_it = dropped * (len(point.primal) + len(point.slack)) > _DROPPED_NUMBERS
         if len(running) == 0 or (dropped >= _DROPPED_SHARE * len(samples) and is_worth_it):
-            if interior.point is not start:
-                start.put(samples, interior.point)
+            if interior.point is not point:
+                point.put(samples, interior.point)
             if len(running) == 0:
                 break
             interior, has_waiting = interior.select(running), False

@@ -1,9 +1,12 @@
 """Where the iterations begin: a point that obeys the dynamics and lies inside the cones."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchspock.solver.complementarity import degree
+from torchspock.solver.costs import Costs
 from torchspock.solver.scaling import Gauge, Scales
 from torchspock.solver.system import Point, System
 
@@ -14,6 +17,39 @@ _MARGIN, _GAP = 0.15, 20.0
 _MOST_GROWTH = 1e4
 # The range of how far inside the cones a warm start is, as a share of a cold one.
 _WARM_DEPTHS = (0.004, 0.5)
+# A risk's pairs aim at this many times the stakes between its children, within a range around the other pairs' target.
+_STAKES, _RISK_TARGETS = 50.0, (1e-5, 20.0)
+_LEAST_STAKES = 0.01
+
+
+class Start(NamedTuple):
+    point: Point
+    targets: Tensor
+    """Each pair's product on the path that the steps follow, over the barrier weight, `(num_rows, batch|1)`."""
+
+
+def _targets(system: System, costs: Costs, cost: Tensor) -> Tensor:
+    """The rows' probabilities, and for a risk's rows also how much its children's costs differ.
+
+    Those differences span many decades over a tree. With equal targets each decade would take steps of its own.
+    """
+    rows, topology, conditional = system.rows, system.topology, system.form.conditional
+    if not rows.risks:
+        return rows.shares
+    own = torch.zeros_like(costs.nodes[:, 0])
+    for term, expansion in costs.terms:
+        own[term.span] += expansion.value[:, 0]
+    to_go, parents = topology.accumulate(own, conditional), topology.edge_parents
+    means = to_go - own
+    # Children that tie here may part later, so a share of their cost counts too.
+    gaps = (to_go[1:] - means.index_select(0, parents)).abs_().mul_(conditional[1:])
+    stakes = means.abs_().mul_(_LEAST_STAKES).index_add_(0, parents, gaps)
+    factors = stakes.mul_(_STAKES / _GAP * degree(system, rows.shares) / cost).clamp_(*_RISK_TARGETS).unsqueeze(1)
+    targets = rows.shares.expand(-1, len(cost)).clone()
+    for blocks in rows.risks:
+        for block in blocks:
+            block.view(targets).mul_(block.at_owners(factors))
+    return targets
 
 
 def _factor_regulator(system: System, primal: Tensor, weights: Tensor, damping: Tensor) -> None:
@@ -54,13 +90,13 @@ def _enter_cones(system: System, values: Tensor, margins: Tensor) -> Tensor:
     return slack
 
 
-def _central_dual(system: System, slack: Tensor, gap: Tensor) -> Tensor:
+def _central_dual(system: System, slack: Tensor, targets: Tensor, gap: Tensor) -> Tensor:
     rows = system.rows
     dual = slack.reciprocal()
     dual[rows.equalities] = 0
     for block, cone in rows.curved:
         block.cones(dual).copy_(cone.central_dual(block.cones(slack)))
-    return dual.mul_(rows.shares).mul_(gap / degree(system))
+    return dual.mul_(targets).mul_(gap / degree(system, rows.shares))
 
 
 def _interior_slack(system: System, values: Tensor, margins: Tensor) -> Tensor:
@@ -78,11 +114,13 @@ def _interior_slack(system: System, values: Tensor, margins: Tensor) -> Tensor:
     return slack
 
 
-def cold_start(system: System, gauge: Gauge, inflation: float = 1.0) -> Point:
+def cold_start(system: System, gauge: Gauge, inflation: float = 1.0, targets: Tensor | None = None) -> Start:
     """A centred point. Too large a gap costs a step for every two decades, and too small a one costs many."""
     rows = system.rows
     primal = _nominal_guess(system, gauge)
-    cost = torch.maximum(system.costs(primal).totals()[1], 1e-3 * gauge.cost)
+    costs = system.costs(primal)
+    cost = torch.maximum(costs.totals()[1], 1e-3 * gauge.cost)
+    targets = _targets(system, costs, cost) if targets is None else targets
     scales = gauge.measure(system, primal, cost)
     values, variables = rows.values(primal), scales.variables
     if gauge.couplings:
@@ -98,7 +136,13 @@ def cold_start(system: System, gauge: Gauge, inflation: float = 1.0) -> Point:
             growth.clamp_min_((block.view(violation) / block.reach(variables)).nan_to_num_(0, 0).amax((0, 1)))
         cost = cost * growth.clamp_max_(_MOST_GROWTH).square_()
     slack = _interior_slack(system, values, _MARGIN * scales.rows)
-    return Point(primal, slack, _central_dual(system, slack, _GAP * inflation * cost))
+    return Start(Point(primal, slack, _central_dual(system, slack, targets, _GAP * inflation * cost)), targets)
+
+
+def resumed(system: System, gauge: Gauge, point: Point) -> Start:
+    """Go on from an interior point."""
+    costs = system.costs(point.primal)
+    return Start(point, _targets(system, costs, gauge.floored(costs.totals()[1])))
 
 
 def first_order_start(system: System, gauge: Gauge) -> Point:
@@ -133,13 +177,16 @@ def follow(system: System, gauge: Gauge, earlier: Point) -> tuple[Tensor, Scales
     return primal.add_(system.riccati.rollout(*system.defects(primal))), scales
 
 
-def warm_start(system: System, gauge: Gauge, earlier: Point) -> Point:
+def warm_start(system: System, gauge: Gauge, earlier: Point) -> Start:
     """A point near an earlier solution, as far inside the cones as the problem has moved."""
     rows, layout = system.rows, system.layout
     primal, scales = follow(system, gauge, earlier)
     moved = layout.nodes(primal - earlier.primal)[:, 1:].abs_().amax(0).div_(scales.variables).amax(0)
     depth = (0.15 * moved).clamp_(*_WARM_DEPTHS)
     _blend_masses(system, primal, depth)
-    cost = torch.maximum(system.costs(primal).totals()[1], scales.cost)
+    costs = system.costs(primal)
+    cost = torch.maximum(costs.totals()[1], scales.cost)
+    targets = _targets(system, costs, cost)
     slack = _interior_slack(system, rows.values(primal), _MARGIN * depth * scales.rows)
-    return Point(primal, slack, _central_dual(system, slack, _GAP * depth.square() * cost).add_(earlier.dual))
+    dual = _central_dual(system, slack, targets, _GAP * depth.square() * cost).add_(earlier.dual)
+    return Start(Point(primal, slack, dual), targets)
