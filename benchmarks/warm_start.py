@@ -22,14 +22,14 @@ TARGET_SAVING = 1 / 3
 
 
 def fault(visits: list[Instance], cold: list[ts.Solution], warm: list[ts.Solution]) -> str:
-    """Warm values must be the cold ones, and the last visit's first sample must match the reference."""
+    """Warm values must be the cold ones, and the first warm-started sample must match the reference."""
     if not all(one.solved.all() for one in cold + warm):
         return "unsolved"
     cold_values, warm_values = (torch.stack([one.value for one in run]) for run in (cold, warm))
     scale = cold_values.abs().clamp_min(0.1 * cold_values.abs().median())
     if (gap := ((warm_values - cold_values).abs() / scale).max()) > 2 * PROMISED.value:
         return f"warm and cold values differ by {gap:.0e}"
-    result = compare(visits[-1], warm[-1], index=0)
+    result = compare(visits[1], warm[1], index=0)
     return OK if result.passed else f"{result.verdict} against the reference"
 
 

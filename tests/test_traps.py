@@ -320,3 +320,21 @@ def test_smoothing_without_a_central_path_gives_the_exact_gradient():
     x0 = torch.tensor([1.0, 0], dtype=torch.float64, requires_grad=True)
     (smooth,) = torch.autograd.grad(ts.solve(problem, x0, settings=ts.Settings(smoothing=1e-2)).u0[0], x0)
     torch.testing.assert_close(smooth, torch.autograd.grad(ts.solve(cart(), x0).u0[0], x0)[0], rtol=1e-4, atol=0)
+
+
+def test_a_long_chain_of_warm_starts_does_not_drift():
+    visits = training_visits(families.storage(), 31, 16)
+    warm = solve_in_turn([visit.sample(2) for visit in visits], warm=True)[-1]
+    torch.testing.assert_close(warm.value, visits[-1].sample(2).solve().value, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("directions", ["newton", "anderson"])
+@pytest.mark.parametrize(("before", "after"), [([0.7, 0.3], [1, 0]), ([1, 0], [0.7, 0.3]), ([0.9, 0.1], [0.1, 0.9])])
+def test_a_warm_start_from_other_probabilities_changes_nothing(before, after, directions):
+    earlier = ts.solve(cart(probabilities=ts.per_event(before)), [1, 0])
+    problem = cart(probabilities=ts.per_event(after))
+    warm, cold = (
+        ts.solve(problem, [1, 0], warm_start=earlier, settings=ts.Settings(directions)),
+        ts.solve(problem, [1, 0]),
+    )
+    torch.testing.assert_close((warm.value, warm.u0), (cold.value, cold.u0), rtol=1e-5, atol=1e-5)

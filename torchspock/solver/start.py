@@ -20,6 +20,8 @@ _WARM_DEPTHS = (0.004, 0.5)
 # A risk's pairs aim at this many times the stakes between its children, within a range around the other pairs' target.
 _STAKES, _RISK_TARGETS = 50.0, (1e-5, 20.0)
 _LEAST_STAKES = 0.01
+# A small change of the problem can reverse small stakes, so a warm start counts them this many times.
+_WARM_CAUTION = 100.0
 
 
 class Start(NamedTuple):
@@ -28,7 +30,7 @@ class Start(NamedTuple):
     """Each pair's product on the path that the steps follow, over the barrier weight, `(num_rows, batch|1)`."""
 
 
-def _targets(system: System, costs: Costs, cost: Tensor) -> Tensor:
+def _targets(system: System, costs: Costs, cost: Tensor, caution: float = 1.0) -> Tensor:
     """The rows' probabilities, and for a risk's rows also how much its children's costs differ.
 
     Those differences span many decades over a tree. With equal targets each decade would take steps of its own.
@@ -44,7 +46,9 @@ def _targets(system: System, costs: Costs, cost: Tensor) -> Tensor:
     # Children that tie here may part later, so a share of their cost counts too.
     gaps = (to_go[1:] - means.index_select(0, parents)).abs_().mul_(conditional[1:])
     stakes = means.abs_().mul_(_LEAST_STAKES).index_add_(0, parents, gaps)
-    factors = stakes.mul_(_STAKES / _GAP * degree(system, rows.shares) / cost).clamp_(*_RISK_TARGETS).unsqueeze(1)
+    factors = (
+        stakes.mul_(caution * _STAKES / _GAP * degree(system, rows.shares) / cost).clamp_(*_RISK_TARGETS).unsqueeze(1)
+    )
     targets = rows.shares.expand(-1, len(cost)).clone()
     for blocks in rows.risks:
         for block in blocks:
@@ -156,11 +160,15 @@ def _blend_masses(system: System, primal: Tensor, blend: Tensor) -> None:
     form, layout = system.form, system.layout
     mass = layout.nodes(primal)[:, :1]
     starts, moves = [risk_set.start for risk_set in form.risk_sets], []
-    for start, variables, blocks in zip(starts, layout.risk_variables(primal), system.rows.risks, strict=True):
+    for risk_set, variables, blocks in zip(
+        form.risk_sets, layout.risk_variables(primal), system.rows.risks, strict=True
+    ):
         parent = blocks[0].at_owners(mass)
         # Below a branch of no weight the variables are rounding error.
         is_weighted = parent > 1e-4 * blocks[0].at_owners(system.nominal)
-        moves.append(torch.where(is_weighted, variables / parent, start))
+        moves.append(torch.where(is_weighted, variables / parent, risk_set.start))
+        if form.live is not None and risk_set.balanced:
+            moves[-1] *= form.live[risk_set.children]
     centre, previous = system.conditional(starts), system.conditional(moves)
     shortfall = (previous / (previous - centre)).masked_fill_(previous >= 0, 0).amax(0)
     blend = blend + (1 - blend) * shortfall
@@ -171,6 +179,7 @@ def _blend_masses(system: System, primal: Tensor, blend: Tensor) -> None:
 def follow(system: System, gauge: Gauge, earlier: Point) -> tuple[Tensor, Scales]:
     """An earlier solution's primal vector, moved on to the present dynamics by the regulator of its active rows."""
     primal = earlier.primal.clone()
+    system.rebalance(primal)
     scales = gauge.measure(system, primal, system.costs(primal).totals()[1])
     weights = earlier.dual.abs() / (earlier.slack.abs() + 0.1 * scales.rows)
     _factor_regulator(system, primal, weights, 1e-3 * scales.cost / scales.variables.square())
@@ -186,7 +195,7 @@ def warm_start(system: System, gauge: Gauge, earlier: Point) -> Start:
     _blend_masses(system, primal, depth)
     costs = system.costs(primal)
     cost = torch.maximum(costs.totals()[1], scales.cost)
-    targets = _targets(system, costs, cost)
+    targets = _targets(system, costs, cost, _WARM_CAUTION)
     slack = _interior_slack(system, rows.values(primal), _MARGIN * depth * scales.rows)
     dual = _central_dual(system, slack, targets, _GAP * depth.square() * cost).add_(earlier.dual)
     return Start(Point(primal, slack, dual), targets)

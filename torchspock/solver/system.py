@@ -1,5 +1,6 @@
 """A standard form with the operators that every method of solving it needs."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -110,12 +111,32 @@ class System:
         expected = torch.cat([mass[1:], states if form.drift is None else states.add_(form.drift)], 1)
         return form.root - nodes[0, 1 : 1 + len(form.root)], expected.sub_(nodes[1:, : 1 + form.num_states])
 
+    def _imbalances(self, primal: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each balanced risk set: its variables, their units' probabilities, and the sums over live siblings."""
+        form = self.form
+        for risk_set, variables, blocks in zip(
+            form.risk_sets, self.layout.risk_variables(primal), self.rows.risks, strict=True
+        ):
+            if risk_set.balanced:
+                p, parents = form.conditional[risk_set.children], blocks[0].parents
+                live = variables if form.live is None else variables * form.live[risk_set.children]
+                sums = variables.new_zeros(self.topology.num_nonleaf, *variables.shape[1:]).index_add_(0, parents, live)
+                yield variables, p, sums.index_select(0, parents)
+
+    def rebalance(self, primal: Tensor) -> None:
+        """Make the risk variables of siblings sum to zero. Steps only keep the sums as they are."""
+        for variables, p, sums in self._imbalances(primal):
+            variables.addcmul_(p, sums, value=-1)
+
     def dynamics_error(self, primal: Tensor, sizes: Tensor) -> Tensor:
         """The largest relative defect, `(batch,)`, where `z` has the `sizes`, `(width, batch)`."""
         root, edges = self.defects(primal)
         worst = edges.abs_().amax(0)
         worst[1:] /= sizes[: self.form.num_states]
-        return torch.maximum(worst.amax(0), root.abs_().div_(sizes[: len(root)]).amax(0))
+        error = torch.maximum(worst.amax(0), root.abs_().div_(sizes[: len(root)]).amax(0))
+        for _, _, sums in self._imbalances(primal):
+            error.clamp_min_(sums.abs_().amax((0, 1)))
+        return error
 
     def value(self, point: Point, costs: Costs, values: Tensor) -> Tensor:
         """The Lagrangian, `(batch,)`, given the rows' `values`. Its error is of second order in that of the point."""
