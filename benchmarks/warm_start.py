@@ -50,7 +50,7 @@ def measure(use: str, visits: list[Instance], device: str) -> Row:
 def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--only", nargs="+", choices=FAMILIES, default=list(FAMILIES), help="the families to run")
-    parser.add_argument("--visits", type=positive, default=15, help="warm-started MPC steps, and epochs of training")
+    parser.add_argument("--visits", type=positive, default=30, help="warm-started MPC steps, and epochs of training")
     parser.add_argument("--batch", type=positive, default=16, help="episodes, or samples, solved together")
     parser.add_argument("--drift", type=float, default=0.02, help="the relative change of the data between epochs")
     arguments = parser.parse_args()
