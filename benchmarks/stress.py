@@ -118,17 +118,18 @@ def run_batches(checked: int, arguments: argparse.Namespace) -> Iterator[tuple[C
 def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--samples", type=positive, default=100_000, help="samples in all")
-    parser.add_argument("--batch", type=positive, default=1000, help="samples of one structure")
+    parser.add_argument("--batch", type=positive, default=250, help="samples of one structure")
     parser.add_argument("--checked", type=int, default=1000, help="random samples that Clarabel solves too")
     parser.add_argument("--seed", type=int, default=0, help="the first batch's seed")
-    parser.add_argument("--time-limit", type=float, default=30.0, help="seconds for a batch's forward pass")
+    parser.add_argument("--time-limit", type=float, help="seconds for a batch's forward pass")
     parser.add_argument("--workers", type=positive, default=2, help="processes; several have one thread each")
     arguments = parser.parse_args()
     samples, checked = arguments.samples, min(arguments.checked, arguments.samples)
+    limit = f" but for a limit of {arguments.time_limit:g} s a batch" if arguments.time_limit else ""
     report = Report("stress", arguments)
     report.text(
-        f"{samples:,} samples in batches of {arguments.batch:,}, forward and backward, at the default settings but "
-        f"for a limit of {arguments.time_limit:g} s a batch. Clarabel decides whether each unsolved sample is "
+        f"{samples:,} samples in batches of {arguments.batch:,}, forward and backward, at the default settings"
+        f"{limit}. Clarabel decides whether each unsolved sample is "
         "feasible; where it cannot, the sample counts as feasible unless we hold a certificate. It also solves "
         f"{checked:,} random samples, against which ours must have the promised accuracy. Processes: "
         f"{arguments.workers}, of one thread each if several."

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from torchspock.linalg.node_operator import NodeOperator, matrix_product
 
+# Up to this block size, shared rows add their curvature in one product with their outer squares.
+_LARGEST_SQUARED = 48
+
 
 def weigh(weights: Tensor, rows: Tensor) -> Tensor:
     """`W rows`, for `rows` of `(count|1, rows, columns, batch|1)`.
@@ -56,7 +59,19 @@ class RowCurvature:
 
     def add_to(self, matrices: Tensor, start: int, stop: int) -> None:
         rows = self.matrix.at(start, stop)[:, :, : matrices.shape[1]]
-        matrices += matrix_product(rows.transpose(1, 2), weigh(self.weights[start:stop], rows))
+        weights, (count, size, _, batch) = self.weights[start:stop], matrices.shape
+        by_block = matrices.movedim(3, 1)
+        if weights.dim() == 3 and rows.shape[0] * rows.shape[3] == 1 and size <= _LARGEST_SQUARED:
+            squares = (rows[0] * rows[0].mT).flatten(1)
+            if by_block.is_contiguous():
+                by_block.view(count * batch, -1).addmm_(weights.mT.reshape(count * batch, -1), squares)
+            else:
+                matrices.flatten(1, 2).baddbmm_(squares.T.expand(count, -1, -1), weights)
+        elif weights.dim() == 3 and by_block.is_contiguous():
+            each = rows.movedim(3, 1).expand(count, batch, -1, -1).reshape(count * batch, -1, size).contiguous()
+            by_block.view(-1, size, size).baddbmm_(each.mT, each * weights.mT.reshape(count * batch, -1, 1))
+        else:
+            matrices += matrix_product(rows.transpose(1, 2), weigh(weights, rows))
 
 
 @dataclass
