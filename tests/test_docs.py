@@ -15,6 +15,7 @@ import torchspock as ts
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+ANY_BLOCK = re.compile(r"^```.*?^```", re.DOTALL | re.MULTILINE)
 
 pytestmark = pytest.mark.filterwarnings("error::torchspock.SolveWarning")
 
@@ -60,7 +61,7 @@ def test_the_code_of_a_page_runs_from_top_to_bottom(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", BLOCK.sub("", read(page))):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", ANY_BLOCK.sub("", read(page))):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
