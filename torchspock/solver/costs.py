@@ -83,6 +83,13 @@ class Costs:
         weighted = torch.cat([term.mass(self.nodes) * expansion.value for term, expansion in self.terms])
         return weighted.sum((0, 1)), weighted.abs().sum((0, 1))
 
+    def by_node(self) -> Tensor:
+        """Each node's cost, before it is weighted, `(num_nodes, batch)`."""
+        own = torch.zeros_like(self.nodes[:, 0])
+        for term, expansion in self.terms:
+            own[term.span] += expansion.value[:, 0]
+        return own
+
     def add_gradient(self, out: Tensor, scale: float) -> None:
         for term, expansion in self.terms:
             term.scatter(out, expansion.value, term.mass(self.nodes), expansion.slope, scale)

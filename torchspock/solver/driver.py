@@ -19,9 +19,10 @@ from torchspock.solver.metric import Metric
 from torchspock.solver.newton import Run, newton_steps
 from torchspock.solver.operator import ChambollePock
 from torchspock.solver.scaling import Gauge
-from torchspock.solver.start import Start, cold_start, first_order_start, follow, resumed, warm_start
+from torchspock.solver.start import Start, cold_start, first_order_start, resumed
 from torchspock.solver.supermann import supermann
 from torchspock.solver.system import Point, System
+from torchspock.solver.warm import follow, warm_start
 from torchspock.status import Status
 
 Earlier = tuple[Point, Tensor]
@@ -63,7 +64,7 @@ def _solve_by_newton(ledger: Ledger, system: System, earlier: Earlier | None) ->
             _judge(ledger, group, point.select(group.samples))
         if group := ledger.open_group(is_usable):
             start = warm_start(group.system, group.gauge, group.of(point))
-            _newton(ledger, group, start, Strategy(tolerance, _WARM_STEPS), is_usable)
+            _newton(ledger, group, start, Strategy(tolerance, _WARM_STEPS, first_relief=_WARM_STEPS // 2), is_usable)
     if not (group := ledger.open_group()):
         return
     _newton(ledger, group, cold_start(group.system, group.gauge), Strategy(tolerance, _COLD_STEPS))

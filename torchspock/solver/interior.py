@@ -30,6 +30,8 @@ class Strategy:
     """Shorter steps that stay nearer the central path."""
     barrier: Tensor | None = None
     """If given, find the point of the central path with this weight, `(batch,)`, rather than a solution."""
+    first_relief: int = 1
+    """The first step that may raise the barrier after a jam. A warm start's first steps are short, and recover."""
 
 
 @dataclass
@@ -103,16 +105,18 @@ class Interior:
         rows.add(pairs.state.shifted, step)
         return step, pairs.max_step()
 
-    def _aim(self, reach: Tensor) -> tuple[Tensor, Tensor]:
+    def _aim(self, reach: Tensor, number: int) -> tuple[Tensor, Tensor]:
         """The corrector's barrier weight, and how much of the second-order term it takes, after Mehrotra."""
         history, barrier, weight = self.history, self._strategy.barrier, self.gap / self._degree
-        # At the edge of feasibility the duals must grow by decades, which a falling barrier does not let them.
-        centring = (1 - reach).pow_(3).clamp_min_(self._limits[0]).masked_fill_(history.length < _JAMMED, _RELIEF)
+        centring = (1 - reach).pow_(3).clamp_min_(self._limits[0])
+        if number >= self._strategy.first_relief:
+            # At the edge of feasibility the duals must grow by decades, which a falling barrier does not let them.
+            centring.masked_fill_(history.length < _JAMMED, _RELIEF)
         target = centring.mul_(weight)
         if barrier is not None:
             return torch.maximum(target, barrier), torch.where(target > barrier, reach, 0)
         if not self.system.rows.curved:
-            return target, reach
+            return target, reach.sqrt()
         # Below this weight, a point's distance from a curved boundary is rounding error.
         target.clamp_min_(2 * torch.finfo(weight.dtype).eps * self.cost_size)
         return torch.where(history.is_centring, weight, target), reach * ~history.is_centring
@@ -128,7 +132,7 @@ class Interior:
         self._descent.zero_()
         self._costs.add_gradient(self._descent_nodes, -1)
         predicted = self._direction()[1].clamp_max_(1)
-        step, reach = self._direction(*self._aim(predicted))
+        step, reach = self._direction(*self._aim(predicted, number))
         # The nearer the predictor came to a solution, the nearer the step may go to the boundary.
         margin = (1 - predicted).mul_(0.01).clamp_(*self._limits[1:])
         history.length = torch.where(is_running, reach.addcmul_(reach, margin, value=-1).clamp_max_(1), 0)

@@ -1,0 +1,96 @@
+"""A start near the solution of an earlier, similar problem."""
+
+import torch
+from torch import Tensor
+
+from torchspock.solver.scaling import Gauge, Scales
+from torchspock.solver.start import GAP, MARGIN, Start, central_dual, factor_regulator, interior_slack, path_targets
+from torchspock.solver.system import Point, System
+
+# How far inside the cones the start is, as a share of a cold one: this share of the plan's move, within a range.
+_DEPTH, _DEPTHS = 0.15, (0.004, 0.5)
+# A small change of the problem can reverse a risk's small stakes, so they count this many times.
+_CAUTION = 200.0
+# A row weighs in the regulator as if its slack were larger by this share of its size.
+_SOFTNESS = 0.1
+
+
+def follow(system: System, gauge: Gauge, earlier: Point) -> tuple[Tensor, Scales]:
+    """An earlier primal vector, moved on to the present dynamics and costs by the regulator of its active rows."""
+    rows, riccati, primal = system.rows, system.riccati, earlier.primal.clone()
+    system.rebalance(primal)
+    scales = gauge.measure(system, primal, system.costs(primal).totals()[1])
+    weights = earlier.dual.abs() / (earlier.slack.abs() + _SOFTNESS * scales.rows)
+    factor_regulator(system, primal, weights, 1e-3 * scales.cost / scales.variables.square())
+    primal += riccati.rollout(*system.defects(primal))
+    riccati.rhs.zero_()
+    system.costs(primal).add_gradient(riccati.rhs_nodes, -1)
+    rows.add_gradient(riccati.rhs, rows.values(primal).sub_(earlier.slack).mul_(weights).sub_(earlier.dual), 1)
+    step = riccati.solve()
+    # Where costs are nearly linear, the regulator would run far past rows that it does not know of.
+    return primal.addcdiv_(step, _relative_size(system, step, scales).clamp_min_(1)), scales
+
+
+def _relative_size(system: System, move: Tensor, scales: Scales) -> Tensor:
+    return system.layout.nodes(move)[:, 1:].abs().amax(0).div_(scales.variables).amax(0)
+
+
+def _doubts(system: System, primal: Tensor, dual: Tensor) -> Tensor:
+    """How far each node's ranking of its children has turned from the one that `dual` holds, `(num_nodes, batch)`.
+
+    It is the sine of half the angle, so 1 for a reversal. Probabilities left at their bounds would then jam the steps.
+    """
+    form, layout, rows = system.form, system.layout, system.rows
+    pull = rows.add_gradient(torch.zeros_like(primal), dual, 1)
+    to_go = system.topology.accumulate(system.costs(primal).by_node().add_(layout.nodes(pull)[:, 0]), form.conditional)
+    products = to_go.new_zeros(len(to_go), 2, 2, to_go.shape[1])
+    for risk_set, held, blocks in zip(form.risk_sets, layout.risk_variables(pull), rows.risks, strict=True):
+        gains, parents = (risk_set.shift * to_go[risk_set.children].unsqueeze(2)).sum(1), blocks[0].parents
+        slopes = torch.stack([gains, held], 1)
+        if risk_set.balanced:
+            p = form.conditional[risk_set.children].unsqueeze(1)
+            means = slopes.new_zeros(len(to_go), *slopes.shape[1:]).index_add_(0, parents, p * slopes)
+            slopes.sub_(means.index_select(0, parents)).mul_(p.sqrt())
+        products.index_add_(0, parents, (slopes.unsqueeze(1) * slopes.unsqueeze(2)).sum(3))
+    cosine = -products[:, 0, 1] / (products[:, 0, 0].sqrt() * products[:, 1, 1].sqrt())
+    return ((1 - cosine) / 2).nan_to_num_(0).clamp_(0, 1).sqrt_()
+
+
+def _blend_masses(system: System, primal: Tensor, blends: Tensor) -> None:
+    """Move each node's risk variables towards their start by its share in `blends`, and further if an `m` needs it."""
+    form, layout = system.form, system.layout
+    mass = layout.nodes(primal)[:, :1]
+    starts, moves = [risk_set.start for risk_set in form.risk_sets], []
+    for risk_set, variables, blocks in zip(
+        form.risk_sets, layout.risk_variables(primal), system.rows.risks, strict=True
+    ):
+        parent = blocks[0].at_owners(mass)
+        # Below a branch of no weight the variables are rounding error.
+        is_weighted = parent > 1e-4 * blocks[0].at_owners(system.nominal)
+        moves.append(torch.where(is_weighted, variables / parent, risk_set.start))
+        if form.live is not None and risk_set.balanced:
+            moves[-1] *= form.live[risk_set.children]
+    centre, previous = system.conditional(starts), system.conditional(moves)
+    shortfall = (previous / (previous - centre)).masked_fill_(previous >= 0, 0).amax(0)
+    blends = (blends + (1 - blends) * shortfall).unsqueeze(1)
+    moves = [
+        torch.lerp(move, start, blocks[0].at_owners(blends))
+        for move, start, blocks in zip(moves, starts, system.rows.risks, strict=True)
+    ]
+    system.set_masses(primal, system.topology.path_products(system.conditional(moves)), moves)
+
+
+def warm_start(system: System, gauge: Gauge, earlier: Point) -> Start:
+    """A point as far inside the cones as the problem has moved."""
+    primal, scales = follow(system, gauge, earlier)
+    depth = _relative_size(system, primal - earlier.primal, scales).mul_(_DEPTH).clamp_(*_DEPTHS)
+    if system.form.risk_sets:
+        _blend_masses(system, primal, _doubts(system, primal, earlier.dual).clamp_min_(depth))
+    else:
+        system.set_masses(primal, system.start_mass, [])
+    costs = system.costs(primal)
+    cost = torch.maximum(costs.totals()[1], scales.cost)
+    targets = path_targets(system, costs, cost, _CAUTION)
+    slack = interior_slack(system, system.rows.values(primal), 2 * MARGIN * depth * scales.rows)
+    dual = central_dual(system, slack, targets, GAP * depth.square() * cost).add_(earlier.dual)
+    return Start(Point(primal, slack, dual), targets)
