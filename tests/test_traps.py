@@ -220,10 +220,10 @@ def test_anderson_needs_fewer_calls_than_plain_steps_and_than_the_authors_record
     ("build", "sequence", "count", "saving"),
     [
         (families.drone, training_visits, 10, 1 / 3),
-        (partial(families.server, 6, 5), training_visits, 20, 1 / 3),
+        (partial(families.server, 6, 5), training_visits, 31, 1 / 3),
         (families.cartpole, mpc_visits, 31, 1 / 3),
         # The drone's active constraints change at every step of its approach, which leaves less to save.
-        (families.drone, mpc_visits, 31, 1 / 4),
+        (families.drone, mpc_visits, 31, 0.3),
         (families.storage, mpc_visits, 16, 1 / 5),
         # Costs that move this far change which child is the worst.
         (partial(families.server, 6, 5), partial(training_visits, drift=0.15), 8, 1 / 10),
@@ -231,7 +231,7 @@ def test_anderson_needs_fewer_calls_than_plain_steps_and_than_the_authors_record
     ],
 )
 def test_warm_starts_save_steps(build, sequence, count, saving):
-    visits = sequence(build(), count, 4)
+    visits = sequence(build(), count, 16)
     cold, warm = (mean_steps(solve_in_turn(visits, warm=warm)) for warm in (False, True))
     assert warm <= (1 - saving) * cold
 
