@@ -23,11 +23,13 @@ class BlockedKernels(Kernels):
     def prepare(self, matrices: Tensor) -> tuple[Tensor, ...]:
         return (matrices.movedim(3, 1).contiguous(),)
 
-    def transition(self, prepared: tuple[Tensor, ...], children: slice, parents: slice | Tensor) -> Transition:
+    def transition(
+        self, prepared: tuple[Tensor, ...], children: slice, parents: slice | Tensor, out: Tensor
+    ) -> Transition:
         matrices = prepared[0]
         states = self.solution[children, : matrices.shape[2]]
         kind = _SharedTransition if matrices.shape[0] * matrices.shape[1] == 1 else _VaryingTransition
-        return kind(matrices, states, *self.edge_buffers(parents), isinstance(parents, slice))
+        return kind(matrices, states, *self.edge_buffers(parents), _blocks(out), isinstance(parents, slice))
 
     def elimination(self, matrices: Tensor, nodes: slice, num_fixed: int) -> Elimination:
         rhs, solution = self.rhs[nodes], self.solution[nodes]
@@ -39,7 +41,10 @@ class BlockedKernels(Kernels):
 class _SharedTransition(Transition):
     """One matrix for every node and sample, so that each product is a single GEMM."""
 
-    def __init__(self, matrices: Tensor, states: Tensor, rhs: Tensor, edges: Tensor, accumulate: bool) -> None:
+    def __init__(
+        self, matrices: Tensor, states: Tensor, rhs: Tensor, edges: Tensor, out: Tensor, accumulate: bool
+    ) -> None:
+        self._out = out
         self._matrix = matrices[0, 0]
         self._transposed = self._matrix.T
         self._states, self._rhs, self._edges, self._keep = (
@@ -50,8 +55,9 @@ class _SharedTransition(Transition):
         )
         self._stacked = self._transposed.expand(self._states.shape[0], -1, -1)
 
-    def pull_matrix(self, cost_to_go: Tensor, out: Tensor, accumulate: bool) -> None:
-        _blocks(out).baddbmm_(self._stacked, cost_to_go @ self._matrix, beta=int(accumulate))
+    def pull_matrix(self, cost_to_go: Tensor) -> None:
+        half = torch.mm(cost_to_go.flatten(0, 1), self._matrix).view(-1, *self._matrix.shape)
+        self._out.baddbmm_(self._stacked, half, beta=self._keep)
 
     def pull(self) -> None:
         self._rhs.addmm_(self._states, self._matrix, beta=self._keep)
@@ -61,7 +67,10 @@ class _SharedTransition(Transition):
 
 
 class _VaryingTransition(Transition):
-    def __init__(self, matrices: Tensor, states: Tensor, rhs: Tensor, edges: Tensor, accumulate: bool) -> None:
+    def __init__(
+        self, matrices: Tensor, states: Tensor, rhs: Tensor, edges: Tensor, out: Tensor, accumulate: bool
+    ) -> None:
+        self._out = out
         count, _, batch = states.shape
         self._per_block = matrices.expand(count, batch, -1, -1)
         is_per_sample = matrices.shape[1] > 1
@@ -73,10 +82,10 @@ class _VaryingTransition(Transition):
             _blocks(vectors).unsqueeze(1) if is_per_sample else vectors.mT for vectors in (states, rhs, edges)
         )
 
-    def pull_matrix(self, cost_to_go: Tensor, out: Tensor, accumulate: bool) -> None:
+    def pull_matrix(self, cost_to_go: Tensor) -> None:
         count, num_states, size = self._matrices.shape
         half = torch.bmm(cost_to_go.reshape(count, -1, num_states), self._matrices).view(-1, num_states, size)
-        _blocks(out).baddbmm_(self._per_block.flatten(0, 1).mT, half, beta=int(accumulate))
+        self._out.baddbmm_(self._per_block.flatten(0, 1).mT, half, beta=self._keep)
 
     def pull(self) -> None:
         self._rhs.baddbmm_(self._states, self._matrices, beta=self._keep)

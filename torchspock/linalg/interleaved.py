@@ -51,37 +51,43 @@ class InterleavedKernels(Kernels):
             2, source.places, rows
         )
 
-    def transition(self, prepared: tuple[Tensor, ...], children: slice, parents: slice | Tensor) -> Transition:
+    def transition(
+        self, prepared: tuple[Tensor, ...], children: slice, parents: slice | Tensor, out: Tensor
+    ) -> Transition:
         states = self.solution[children, : prepared[0].shape[1]]
-        return _Transition(prepared, states, self.edge_buffers(parents)[0], isinstance(parents, slice))
+        return _Transition(prepared, states, self.edge_buffers(parents)[0], out, isinstance(parents, slice))
 
     def elimination(self, matrices: Tensor, nodes: slice, num_fixed: int) -> Elimination:
         return _Elimination(matrices, self.solution[nodes], num_fixed)
 
 
 class _Transition(Transition):
-    def __init__(self, prepared: tuple[Tensor, ...], states: Tensor, edges: Tensor, accumulate: bool) -> None:
+    def __init__(
+        self, prepared: tuple[Tensor, ...], states: Tensor, edges: Tensor, out: Tensor, accumulate: bool
+    ) -> None:
+        self._out = out
         self._matrices, self._states, self._edges, self._keep = prepared[0], states, edges, int(accumulate)
         self._square = prepared[1].expand(len(states), -1, -1) if len(prepared) > 1 else None
         self._shared = self._matrices[..., 0].expand(len(states), -1, -1) if self._matrices.shape[3] == 1 else None
 
-    def pull_matrix(self, cost_to_go: Tensor, out: Tensor, accumulate: bool) -> None:
+    def pull_matrix(self, cost_to_go: Tensor) -> None:
+        out = self._out
         if self._square is not None:
             source, target = _triangle(cost_to_go.shape[1], out.device), _triangle(out.shape[1], out.device)
             packed = torch.bmm(self._square, cost_to_go.flatten(1, 2).index_select(1, source.entries))
-            if accumulate:
+            if self._keep:
                 out.flatten(1, 2).add_(packed.index_select(1, target.places))
             else:
                 torch.index_select(packed, 1, target.places, out=out.flatten(1, 2))
         elif self._shared is not None:
             half = torch.bmm(self._shared.mT, cost_to_go.flatten(2)).unflatten(2, cost_to_go.shape[2:])
-            out.flatten(2).baddbmm_(self._shared.mT, half.transpose(1, 2).flatten(2), beta=int(accumulate))
+            out.flatten(2).baddbmm_(self._shared.mT, half.transpose(1, 2).flatten(2), beta=self._keep)
         else:
             half = torch.zeros_like(out[:, : cost_to_go.shape[1]])
             rows = self._matrices.split(1, 1)
             for column, row in zip(cost_to_go.split(1, 2), rows, strict=True):
                 half.addcmul_(column, row)
-            if not accumulate:
+            if not self._keep:
                 out.zero_()
             for row, half_row in zip(rows, half.split(1, 1), strict=True):
                 out.addcmul_(row.transpose(1, 2), half_row)

@@ -13,8 +13,8 @@ class Transition(ABC):
     """The map `F` from the blocks of a stage's edges to the states of its children."""
 
     @abstractmethod
-    def pull_matrix(self, cost_to_go: Tensor, out: Tensor, accumulate: bool) -> None:
-        """`out = F' cost_to_go F`, or add it."""
+    def pull_matrix(self, cost_to_go: Tensor) -> None:
+        """Take `F' cost_to_go F` to the edges' matrices, as `pull` does the vectors."""
 
     @abstractmethod
     def pull(self) -> None:
@@ -56,8 +56,13 @@ class Kernels(ABC):
         """What `transition` needs of the matrices `(nodes|1, states, size, batch|1)`."""
 
     @abstractmethod
-    def transition(self, prepared: tuple[Tensor, ...], children: slice, parents: slice | Tensor) -> Transition:
-        """`parents` is their stage if it is a chain, and else a buffer with a block for each edge."""
+    def transition(
+        self, prepared: tuple[Tensor, ...], children: slice, parents: slice | Tensor, out: Tensor
+    ) -> Transition:
+        """`parents` is their stage if it is a chain, and else a buffer with a block for each edge.
+
+        `out` holds the matrices of the same blocks.
+        """
 
     @abstractmethod
     def elimination(self, matrices: Tensor, nodes: slice, num_fixed: int) -> Elimination: ...

@@ -25,7 +25,7 @@ def add_product(out: Tensor, matrices: Tensor, vectors: Tensor, scale: float = 1
         return out
     matrices = matrices.select(3, 0)
     if matrices.shape[0] == 1 and vectors.shape[2] == 1:
-        out.select(2, 0).addmm_(vectors.select(2, 0), matrices[0].T, alpha=scale)
+        out.squeeze(2).addmm_(vectors.squeeze(2), matrices[0].T, alpha=scale)
         return out
     matrices = matrices.expand(vectors.shape[0], -1, -1)
     if out.is_contiguous():
@@ -62,12 +62,19 @@ class NodeOperator:
             and self.num_rows * self.width >= _LARGE_MATRIX
             and 4 * len(self.table) <= len(self.index)
         )
+        self._is_shared = self.table.shape[0] == self.table.shape[3] == 1
         self._last_gathered: tuple[Tensor, Tensor] | None = None
         self._ranges: dict[tuple[int, int], Tensor] = {}
 
     @cached_property
     def _all(self) -> Tensor:
         return self.table if self.index is None else self.table.index_select(0, self.index)
+
+    @cached_property
+    def _right_factors(self) -> tuple[Tensor, Tensor]:
+        """What one sample's vectors are multiplied by, for a shared matrix and for its transpose."""
+        matrix = self.table[0, :, :, 0]
+        return matrix.T, matrix
 
     @cached_property
     def _groups(self) -> tuple[Tensor, ...]:
@@ -91,6 +98,9 @@ class NodeOperator:
 
     def add(self, out: Tensor, vectors: Tensor, scale: float = 1.0, transpose: bool = False) -> Tensor:
         """`out += scale * matrix @ vectors`."""
+        if self._is_shared and vectors.shape[2] == 1:
+            out.squeeze(2).addmm_(vectors.squeeze(2), self._right_factors[transpose], alpha=scale)
+            return out
         if not self._is_grouped:
             return add_product(out, self._all.transpose(1, 2) if transpose else self._all, vectors, scale)
         table = self.table.transpose(1, 2) if transpose else self.table
@@ -99,6 +109,8 @@ class NodeOperator:
         return out
 
     def __call__(self, vectors: Tensor) -> Tensor:
+        if self._is_shared and vectors.shape[2] == 1:
+            return torch.mm(vectors.squeeze(2), self._right_factors[0]).unsqueeze(2)
         if not self._is_grouped:
             return product(self._all, vectors)
         return self.add(vectors.new_zeros(vectors.shape[0], self.num_rows, vectors.shape[2]), vectors)

@@ -108,7 +108,8 @@ class Riccati:
                 ]
                 is_scalar = len(units) == 1 and units[0].is_scalar
                 branching = ScalarBranching(*shared, units[0]) if is_scalar else GeneralBranching(*shared, units)
-            step = kernels.transition(prepared, children, branching.vectors if branching else parents)
+            out = branching.matrices if branching else self._stages[stage].matrices
+            step = kernels.transition(prepared, children, branching.vectors if branching else parents, out)
             edges.append(_Edges(children, step, branching, *kernels.edge_buffers(parents)))
         return edges
 
@@ -126,7 +127,7 @@ class Riccati:
                 curvature.assemble(*stage.chunk)
             branching = edges.branching
             matrices = branching.matrices if branching else stage.matrices
-            edges.transition.pull_matrix(cost_to_go, matrices, accumulate=branching is None)
+            edges.transition.pull_matrix(cost_to_go)
             for term in curvature.edge_terms:
                 term.add_to(matrices, edges.children.start - 1, edges.children.stop - 1)
             if branching:

@@ -15,6 +15,8 @@ from torchspock.standard_form import select_samples
 
 # A step shorter than this is jammed, and the next one raises the barrier by the factor beside it.
 _JAMMED, _RELIEF = 0.1, 10.0
+# These first steps take more of the second-order term, which is quicker. Kept up, it can cycle.
+_BOLD_STEPS = 12
 # How many steps near a solution may fail to lower the error.
 _PATIENCE = 6
 # The least centring, and the least and greatest share of the way to the boundary that a step leaves.
@@ -116,7 +118,7 @@ class Interior:
         if barrier is not None:
             return torch.maximum(target, barrier), torch.where(target > barrier, reach, 0)
         if not self.system.rows.curved:
-            return target, reach.sqrt()
+            return target, (2 * reach).clamp_max_(1) if number <= _BOLD_STEPS else reach
         # Below this weight, a point's distance from a curved boundary is rounding error.
         target.clamp_min_(2 * torch.finfo(weight.dtype).eps * self.cost_size)
         return torch.where(history.is_centring, weight, target), reach * ~history.is_centring
@@ -156,7 +158,10 @@ class Interior:
         )
 
     def error(self) -> Tensor:
-        """An estimate of the relative distance to the solution after a step, `(batch,)`."""
+        """An estimate of the relative distance to the solution after a step, `(batch,)`.
+
+        It errs on the high side, since a point that the operator rejects costs a batch more than several steps do.
+        """
         system, history, num_states = self.system, self.history, self.system.form.num_states
         relevance = (self._kkt.nodes[:, :1] / system.nominal).clamp_max_(1)
         inputs = system.riccati.rhs_nodes[:, 1 + num_states :]
@@ -166,7 +171,7 @@ class Interior:
             return moved.add_(1 - history.length).add_(off_path)
         # Near a degenerate solution the distance shrinks only as the root of the gap does.
         contraction = (self.gap / self._previous_gap).nan_to_num_(0).abs_().sqrt_().clamp_min_(1 - history.length)
-        error = contraction.clamp_min_(moved).clamp_max_(1).mul_(moved).mul_(0.1)
+        error = contraction.clamp_min_(moved).clamp_max_(1).mul_(moved).mul_(0.5)
         error.clamp_min_(self.gap / self.cost_size).clamp_min_(history.infeasibility)
         # While the barrier outweighs the cost along some direction, the steps along it are tiny, and grow.
         before, latest = history.first_steps
@@ -176,7 +181,7 @@ class Interior:
         if inequalities := self._kkt.pairs.inequalities:
             span = system.rows.inequalities
             error.clamp_min_(
-                2
+                6
                 * inequalities.indecision(self.scales.rows[span], system.rows.shares[span], self.scales.row_costs[span])
             )
         return error.clamp_min_(2 * self._align_cones()) if system.rows.curved else error
