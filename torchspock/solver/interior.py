@@ -15,7 +15,7 @@ from torchspock.standard_form import select_samples
 
 # A step shorter than this is jammed, and the next one raises the barrier by the factor beside it.
 _JAMMED, _RELIEF = 0.1, 10.0
-# These first steps take more of the second-order term, which is quicker. Kept up, it can cycle.
+# More of the second-order term is quicker, but can cycle. So after these first steps it only follows a long step.
 _BOLD_STEPS = 12
 # How many steps near a solution may fail to lower the error.
 _PATIENCE = 6
@@ -118,7 +118,8 @@ class Interior:
         if barrier is not None:
             return torch.maximum(target, barrier), torch.where(target > barrier, reach, 0)
         if not self.system.rows.curved:
-            return target, (2 * reach).clamp_max_(1) if number <= _BOLD_STEPS else reach
+            bold = (2 * reach).clamp_max_(1)
+            return target, bold if number <= _BOLD_STEPS else torch.where(history.length > 0.5, bold, reach)
         # Below this weight, a point's distance from a curved boundary is rounding error.
         target.clamp_min_(2 * torch.finfo(weight.dtype).eps * self.cost_size)
         return torch.where(history.is_centring, weight, target), reach * ~history.is_centring
