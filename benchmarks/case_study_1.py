@@ -29,6 +29,7 @@ def plot_profile(axes: Any, solvers: list[str], ratios: np.ndarray) -> None:
     for name, column in zip(solvers, ratios.T, strict=True):
         axes.step(factors, (column <= factors[:, None]).mean(1), where="post", label=name)
     axes.set(xscale="log", xlabel="factor of the best time", ylabel="share of the problems solved", ylim=(-0.02, 1.02))
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
 
 
 def memory_row(solver: str, arguments: argparse.Namespace, report: Report) -> Row:

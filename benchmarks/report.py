@@ -99,6 +99,7 @@ def plot_lines(axes: Any, rows: Sequence[Row], x: str, y: str, by: str, style: s
     axes.set(xlabel=x, ylabel=y)
     if any(row[y] > 0 for row in rows):
         axes.set(xscale="log", yscale="log")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
 
 
 def plot_bars(axes: Any, rows: Sequence[Row], label: str, columns: Sequence[str], unit: str) -> None:

@@ -5,8 +5,8 @@ import torch
 import torchspock as ts
 
 
-def within(margin):
-    def build(p):
+def within(margin: torch.Tensor) -> ts.ConicRisk:
+    def build(p: torch.Tensor) -> tuple:
         # The set is `b - E mu >= 0`, that is, `p - margin <= mu <= p + margin`.
         identity = torch.eye(len(p), dtype=p.dtype, device=p.device)
         E, b = torch.cat([identity, -identity]), torch.cat([p + margin, margin - p])

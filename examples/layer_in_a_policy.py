@@ -1,7 +1,7 @@
 """Train a policy through closed-loop rollouts, so that it makes up for a wind that its model leaves out."""
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 import torchspock as ts
 
@@ -12,7 +12,7 @@ B = torch.tensor([[0.045], [0.3]])
 class Policy(nn.Module):
     """A network reads the wind and sets the references. The weight on the input is learned too."""
 
-    def __init__(self):
+    def __init__(self) -> None:
         super().__init__()
         self.network = nn.Linear(1, 3)
         self.log_weight = nn.Parameter(torch.zeros(1, 1))
@@ -22,13 +22,13 @@ class Policy(nn.Module):
         # With smoothing, a saturated input still learns. A failed sample warns, and passes back no gradient.
         self.controller = ts.RAOCPLayer(problem, ts.Settings(smoothing=1e-3, on_failure="warn"))
 
-    def forward(self, states, wind):
+    def forward(self, states: Tensor, wind: Tensor) -> Tensor:
         x_ref, u_ref = self.network(wind).split([2, 1], dim=-1)
         return self.controller(states, x_ref=x_ref, u_ref=u_ref, R=self.log_weight.exp()).u0
 
 
-def episode_costs(policy, x, wind):
-    costs = 0
+def episode_costs(policy: Policy, x: Tensor, wind: Tensor) -> Tensor:
+    costs = torch.zeros(len(x))
     for _ in range(4):
         x = x @ A.T + (policy(x, wind) + wind) @ B.T
         costs = costs + x.square().sum(-1)

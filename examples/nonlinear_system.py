@@ -1,11 +1,12 @@
 """Balance a pendulum of uncertain mass, by linearising it along the last plan at every step."""
 
 import torch
+from torch import Tensor
 
 import torchspock as ts
 
 
-def pendulum(x, u, mass):
+def pendulum(x: Tensor, u: Tensor, mass: Tensor | float) -> Tensor:
     """The state is the angle from upright and its rate."""
     rate = x[..., 1] + 0.1 * (9.81 * x[..., 0].sin() + u[..., 0] / mass)
     return torch.stack([x[..., 0] + 0.1 * rate, rate], dim=-1)

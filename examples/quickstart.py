@@ -1,7 +1,7 @@
 """Solve a risk-averse control problem, then train a small policy network through the solver."""
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 import torchspock as ts
 
@@ -25,12 +25,12 @@ for level in (1.0, 0.5, 0.0):  # from the expectation to the worst case
 class Policy(nn.Module):
     """A network chooses the controller's goal and its level of risk."""
 
-    def __init__(self):
+    def __init__(self) -> None:
         super().__init__()
         self.network = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 3))
         self.controller = ts.RAOCPLayer(problem)
 
-    def forward(self, states):
+    def forward(self, states: Tensor) -> Tensor:
         heads = self.network(states)
         return self.controller(states, x_ref=heads[:, :2], risk=ts.AVaR(heads[:, 2].sigmoid())).u0
 

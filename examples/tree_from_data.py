@@ -10,6 +10,7 @@ peak = 10 + 3 * torch.exp(-((torch.arange(12) - 8) ** 2) / 8)
 prices = peak + 1.5 * torch.randn(2000, 12).cumsum(1)
 tree = ts.ScenarioTree.from_samples(prices[..., None], branching=[3, 1, 1, 3, 1, 1, 2, 1, 1, 1, 1, 1])
 print(tree)
+assert tree.values is not None  # a tree from samples holds a price at each node
 
 # The state is the charge, and the inputs are the energy bought and sold. A trade is chosen before its price is known.
 problem = ts.Problem(

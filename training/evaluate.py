@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import torch
 from torch import nn
@@ -49,7 +50,7 @@ def main(options: Options) -> None:
         raise UsageError("give either --checkpoint FILE or --untrained ENV")
     env = options.untrained
     env, policy = (env, LayerPolicy(env)) if env else load_policy(Path(options.checkpoint))
-    for name, value in evaluate(env, policy, options.episodes, options.split, options.device).items():
+    for name, value in evaluate(env, policy, options.episodes, cast(Purpose, options.split), options.device).items():
         print(f"{name:32}{value:10.4g}")
 
 

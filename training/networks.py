@@ -11,6 +11,8 @@ WIDTH = 64
 class Network(nn.Module):
     """Two hidden layers on a scaled observation and, optionally, an action. Its output starts at zero."""
 
+    scale: Tensor
+
     def __init__(self, simulator: Simulator, outputs: int, *, takes_action: bool = False) -> None:
         super().__init__()
         scale = simulator.observation_scale + (1.0,) * (simulator.action_size if takes_action else 0)

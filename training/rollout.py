@@ -58,8 +58,6 @@ def rollout(
         observations.append(observation)
         steps.append((carried_out, cost, violation, decision.solved, decision.iterations))
         knobs.append({name: value.detach().expand_as(cost) for name, value in decision.knobs.items()})
-    return Episodes(
-        torch.stack(observations, dim=1),
-        *(torch.stack(column, dim=1) for column in zip(*steps, strict=True)),
-        {name: torch.stack([step[name] for step in knobs], dim=1) for name in knobs[0]},
-    )
+    actions, costs, violations, solved, iterations = (torch.stack(column, dim=1) for column in zip(*steps, strict=True))
+    settings = {name: torch.stack([step[name] for step in knobs], dim=1) for name in knobs[0]}
+    return Episodes(torch.stack(observations, dim=1), actions, costs, violations, solved, iterations, settings)

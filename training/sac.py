@@ -4,6 +4,7 @@ import copy
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -58,6 +59,9 @@ def entropy(deviation: Tensor) -> Tensor:
 class Critics(nn.Module):
     """Two estimates of the cost-to-go's distribution, as quantiles that crowd towards the costly end."""
 
+    masses: Tensor
+    fractions: Tensor
+
     def __init__(self, simulator: Simulator) -> None:
         super().__init__()
         self.cost_scale = simulator.cost_scale
@@ -94,10 +98,8 @@ def train(options: Options) -> Path:
     critics = Critics(simulator).to(options.device)
     target_critics = copy.deepcopy(critics).requires_grad_(False)
     actor_parameters = [*policy.parameters(), *exploration.network.parameters()]
-    actor_optimizer = torch.optim.Adam(
-        [{"params": actor_parameters}, {"params": [exploration.log_temperature], "lr": TEMPERATURE_LEARNING_RATE}],
-        options.learning_rate,
-    )
+    actor_optimizer = torch.optim.Adam(actor_parameters, options.learning_rate)
+    actor_optimizer.add_param_group({"params": [exploration.log_temperature], "lr": TEMPERATURE_LEARNING_RATE})
     critic_optimizer = torch.optim.Adam(critics.parameters(), options.critic_learning_rate)
     replay = Replay(options.replay_size, options.device)
     target_entropy = entropy(torch.full((simulator.action_size,), options.exploration)).item()
@@ -105,7 +107,12 @@ def train(options: Options) -> Path:
     def sample(observation: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
         return simulator.admissible(observation, perturbed(mean, deviation, run.generator))
 
-    parts = {"policy": policy, "exploration": exploration, "critics": critics, "target_critics": target_critics}
+    parts: dict[str, Any] = {
+        "policy": policy,
+        "exploration": exploration,
+        "critics": critics,
+        "target_critics": target_critics,
+    }
     parts |= {"actor_optimizer": actor_optimizer, "critic_optimizer": critic_optimizer, "replay": replay}
     for _ in run.iterations(options.episodes * simulator.episode_length, **parts):
         with torch.no_grad():

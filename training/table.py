@@ -7,6 +7,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from torch import nn
+
 from training import arguments, imitation, policy_gradient, q_learning, sac
 from training.arguments import POSITIVE, flag, option, run_command
 from training.evaluate import evaluate, load_policy
@@ -65,6 +67,7 @@ ROWS = [
 def measure(row: Row, options: Options) -> list[Metrics]:
     """The test metrics of each seed. The untrained layer has no seed, and is judged once."""
     episodes = max(options.episodes // 64, 1) if row.env == "pendulum" else options.episodes
+    policies: list[nn.Module]
     if row.script is None:
         policies = [LayerPolicy(row.env)]
     else:

@@ -14,6 +14,8 @@ BELIEVED_SPIKE_PROBABILITY, BELIEVED_SPIKE = 0.05, 3.0
 class BatteryController(Controller):
     """Starts out underrating the daily cycle and wear, and expecting a price to last longer than it does."""
 
+    lead: Tensor
+    spikes: Tensor
     knobs = {
         "base_price": Knob(1.0, "real"),
         "daily_swing": Knob(0.1, "real"),
@@ -26,8 +28,8 @@ class BatteryController(Controller):
     def __init__(self) -> None:
         tree = ts.ScenarioTree.iid([1 - BELIEVED_SPIKE_PROBABILITY, BELIEVED_SPIKE_PROBABILITY], horizon=5, stop=2)
         # The demand is a second, constant state. Its bill changes no plan by itself, but makes spikes the bad outcomes.
-        limits = {"x_min": [0.0, -torch.inf], "x_max": [1.0, torch.inf], "u_min": -1.0, "u_max": 1.0}
-        super().__init__(ts.Problem(tree, A=[[1, 0], [0, 1]], B=[[MAX_TRANSFER], [0]], **limits))
+        A, B = [[1, 0], [0, 1]], [[MAX_TRANSFER], [0]]
+        super().__init__(ts.Problem(tree, A=A, B=B, x_min=[0, -torch.inf], x_max=[1, torch.inf], u_min=-1, u_max=1))
         # The edge into a node pays the price at its parent.
         payer = tree.parents.clamp(min=0)
         is_spike = (tree.events == 1) & (tree.conditional < 1)

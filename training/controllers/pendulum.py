@@ -34,6 +34,8 @@ def model_step(state: Tensor, action: Tensor, mass: Tensor) -> Tensor:
 class PendulumController(Controller):
     """Starts out believing in too light a pendulum, and knows of no speed limit."""
 
+    lead: Tensor
+    mass_ratios: Tensor
     knobs = {
         "angle_weight": Knob(1.0, "positive"),
         "rate_weight": Knob(0.02, "positive"),

@@ -1,5 +1,7 @@
 """Gymnasium's own `Pendulum-v1`, with a mass that each episode draws anew."""
 
+from functools import partial
+
 import gymnasium
 import numpy as np
 import torch
@@ -29,7 +31,7 @@ class Pendulum(Simulator):
     def _start(self, count: int, generator: torch.Generator, share: slice) -> Tensor:
         masses = uniform(*MASSES, (count,), generator)[share].tolist()
         seeds = torch.randint(2**62, (count,), generator=generator)[share].tolist()
-        self.envs = gymnasium.make_vec("Pendulum-v1", len(seeds), vectorization_mode="sync")
+        self.envs = gymnasium.vector.SyncVectorEnv([partial(gymnasium.make, "Pendulum-v1")] * len(seeds))
         self.envs.set_attr("m", masses)
         return self._tensor(self.envs.reset(seed=seeds)[0])
 

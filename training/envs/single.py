@@ -13,9 +13,11 @@ from training.envs.simulator import Simulator
 class SingleEnv(gymnasium.Env):
     """The reward is minus the cost. The clock is observed, so the episode's end is a termination."""
 
+    observation_space: Box
+
     def __init__(self, simulator_type: type[Simulator]) -> None:
         self._simulator = simulator = simulator_type()
-        low, high = np.float32(simulator.observation_low), np.float32(simulator.observation_high)
+        low, high = np.array([simulator.observation_low, simulator.observation_high], dtype=np.float32)
         self.observation_space = Box(low, high)
         self.action_space = Box(-1.0, 1.0, (simulator.action_size,))
 
