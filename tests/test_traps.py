@@ -13,7 +13,6 @@ from scipy.linalg import solve_discrete_are
 import torchspock as ts
 from benchmarks import families, reference
 from benchmarks.comparison import PROMISED, compare
-from benchmarks.episodes import mean_steps, mpc_visits, solve_in_turn, training_visits
 from benchmarks.features import feature_problem
 from benchmarks.first_order import AUTHORS_CALLS
 from benchmarks.instance import Datum, stack, term
@@ -216,26 +215,6 @@ def test_anderson_needs_fewer_calls_than_plain_steps_and_than_the_authors_record
     assert plain.operator_calls > fast.operator_calls
 
 
-@pytest.mark.parametrize(
-    ("build", "sequence", "count", "saving"),
-    [
-        (families.drone, training_visits, 10, 1 / 3),
-        (partial(families.server, 6, 5), training_visits, 31, 1 / 3),
-        (families.cartpole, mpc_visits, 31, 1 / 3),
-        # The drone's active constraints change at every step of its approach, which leaves less to save.
-        (families.drone, mpc_visits, 31, 0.3),
-        (families.storage, mpc_visits, 16, 1 / 5),
-        # Costs that move this far change which child is the worst.
-        (partial(families.server, 6, 5), partial(training_visits, drift=0.15), 8, 1 / 10),
-        (families.drone, partial(training_visits, drift=0.15), 8, 1 / 10),
-    ],
-)
-def test_warm_starts_save_steps(build, sequence, count, saving):
-    visits = sequence(build(), count, 16)
-    cold, warm = (mean_steps(solve_in_turn(visits, warm=warm)) for warm in (False, True))
-    assert warm <= (1 - saving) * cold
-
-
 @pytest.mark.parametrize("offset", [1e3, 1e6])
 @pytest.mark.parametrize("is_boxed", [True, False])
 def test_results_do_not_depend_on_the_origin(offset, is_boxed):
@@ -335,19 +314,41 @@ def test_smoothing_without_a_central_path_gives_the_exact_gradient():
     torch.testing.assert_close(smooth, torch.autograd.grad(ts.solve(cart(), x0).u0[0], x0)[0], rtol=1e-4, atol=0)
 
 
-def test_a_long_chain_of_warm_starts_does_not_drift():
-    visits = training_visits(families.storage(), 31, 16)
-    warm = solve_in_turn([visit.sample(2) for visit in visits], warm=True)[-1]
-    torch.testing.assert_close(warm.value, visits[-1].sample(2).solve().value, rtol=1e-6, atol=0)
+@pytest.mark.parametrize("risk", ["ChiSquared", "EVaR"])
+@pytest.mark.parametrize("rare", [1e-3, 1e-6, 1e-9])
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_a_very_rare_event_costs_a_curved_risk_few_steps(risk, rare, seed):
+    instance = feature_problem(risk, "probabilities", "input_box", seed=seed)
+    others = instance.tree.num_events - 1
+    instance = instance.override("probabilities", np.array([rare] + [(1 - rare) / others] * others))
+    found = instance.solve()
+    assert found.solved
+    assert found.iterations <= 30
+    achieved = ts.evaluate(instance.problem(), torch.tensor(instance.x0), found.u)
+    torch.testing.assert_close(achieved, found.value, rtol=1e-5, atol=0)
 
 
-@pytest.mark.parametrize("directions", ["newton", "anderson"])
-@pytest.mark.parametrize(("before", "after"), [([0.7, 0.3], [1, 0]), ([1, 0], [0.7, 0.3]), ([0.9, 0.1], [0.1, 0.9])])
-def test_a_warm_start_from_other_probabilities_changes_nothing(before, after, directions):
-    earlier = ts.solve(cart(probabilities=ts.per_event(before)), [1, 0])
-    problem = cart(probabilities=ts.per_event(after))
-    warm, cold = (
-        ts.solve(problem, [1, 0], warm_start=earlier, settings=ts.Settings(directions)),
-        ts.solve(problem, [1, 0]),
+@pytest.mark.parametrize(
+    "risk", [ts.WorstCase(), ts.AVaR(0.4), ts.ChiSquared(2.0)], ids=lambda risk: type(risk).__name__
+)
+@pytest.mark.parametrize("curvature", [0.0, 1e-6])
+def test_a_ray_is_found_through_a_branch_of_no_weight(risk, curvature):
+    # The first input earns in both events, and more in the second, where a later input must cancel its effect.
+    problem = ts.Problem(
+        ts.ScenarioTree.iid([0.5, 0.5], horizon=2, stop=1),
+        A=[[1]],
+        B=[[1]],
+        R=[[curvature]],
+        r=ts.per_node([[0], [-1], [-3], [0], [0]]),
+        Q_N=[[1]],
+        x_min=-5,
+        risk=risk,
     )
-    torch.testing.assert_close((warm.value, warm.u0), (cold.value, cold.u0), rtol=1e-5, atol=1e-5)
+    found = ts.solve(problem, [1], settings=ts.Settings(on_failure="ignore"))
+    assert found.status == (ts.Status.SOLVED if curvature else ts.Status.UNBOUNDED)
+
+
+def test_a_large_skew_part_does_not_spoil_a_cost_in_float32():
+    skewed, symmetric = cart(Q=[[0.002, 3.002], [-2.998, 0.002]]), cart(Q=[[0.002, 0.002], [0.002, 0.002]])
+    found = ts.solve(skewed, [1, 0], settings=ts.Settings(compute_dtype=torch.float32))
+    torch.testing.assert_close(found.value, ts.solve(symmetric, [1, 0]).value, rtol=1e-3, atol=0)

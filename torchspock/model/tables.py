@@ -122,6 +122,9 @@ def scope(tables: Mapping[str, Table], prefix: str) -> dict[str, Table]:
 def _read(slot: Slot, tensor: Tensor, is_batched: bool, index: TreeIndex, dtype: torch.dtype) -> Table:
     home, nodes = slot.field.home, index.nodes(slot.field.home)
     if tensor.dtype != dtype:
+        is_matrix = len(slot.given) - bool(slot.axis) == 2
+        if slot.field.domain.semidefinite and is_matrix and tensor.dtype.itemsize > dtype.itemsize:
+            tensor = (tensor + tensor.mT) / 2  # lest rounding a large skew part spoil the symmetric one
         tensor = tensor.to(dtype)
     entries, own = (slot.given[0], slot.given[1:]) if slot.axis else (1, slot.given)
     shape = (entries, *(own or (1,) * len(slot.own)))

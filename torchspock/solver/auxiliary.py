@@ -57,18 +57,36 @@ def ray_problem(system: System, gauge: Gauge) -> tuple[System, Gauge]:
     return with_curvature(_STIFFNESS[form.root.dtype]), Gauge.of(with_curvature(0))
 
 
-def is_descent_ray(system: System, gauge: Gauge, rays: System, primal: Tensor) -> Tensor:
-    """Whether the solution of `rays` keeps the constraints, lowers the risk, and has no curvature beyond rounding."""
-    nodes, rounding = system.layout.nodes(primal), torch.finfo(primal.dtype).eps
-    value, size = rays.costs(primal).totals()
+def flattening_problem(rays: System, found: Tensor) -> System:
+    """The direction nearest to the one `found` for `rays` that curves no cost, even where the risk put no weight."""
+    *costs, inner, leaves = rays.form.costs
+    z = rays.layout.nodes(found)[:, 1:]
+    distance = (
+        replace(norm, reference=z[norm.nodes.start : norm.nodes.stop, : norm.hessian.table.shape[2]])
+        for norm in (inner, leaves)
+    )
+    curvature = (replace(cost, linear=None) for cost in costs)
+    return System(replace(rays.form, costs=(*curvature, *distance), risk_sets=()), rays.topology)
+
+
+def is_descent_ray(system: System, gauge: Gauge, rays: System, found: Tensor, direction: Tensor) -> Tensor:
+    """Whether `direction` keeps the constraints, lowers the risk, and has no curvature beyond rounding.
+
+    Its risk is at most that of `found`, the solution of `rays`, plus the sum of their costs' differences.
+    """
+    nodes, rounding = system.layout.nodes(direction), torch.finfo(found.dtype).eps
+    value, size = rays.costs(found).totals()
     curvature, magnitude = torch.zeros_like(value), torch.zeros_like(value)
     for term in system.cost_terms:
         ray, matrix = term.argument(nodes), term.cost.hessian
+        if term.cost.linear is not None:
+            value = value + (term.cost.linear * (ray - term.argument(system.layout.nodes(found)))).sum(1).abs().sum(0)
         weighted = system.start_mass[term.span] * ray
         curvature += (weighted * term.hessian(ray)).sum((0, 1))
         magnitude += (weighted.abs() * NodeOperator(replace(matrix, table=matrix.table.abs()))(ray.abs())).sum((0, 1))
     is_ray = (value < -1e-3 * size) & (curvature <= 1e3 * rounding * (magnitude + size))
-    sizes, values = gauge.variable_sizes(gauge.cost, gauge.forced), rays.rows.values(primal)
+    padded = torch.cat([direction, found[len(direction) :]])  # with the risk variables, which the rows' map expects
+    sizes, values = gauge.variable_sizes(gauge.cost, gauge.forced), rays.rows.values(padded)
     violation = rays.rows.project(values).sub_(values).abs_()
     allowed = sizes * (nodes[:, 1:].abs() / sizes).amax((0, 1)) * rounding**0.4
     for block in rays.rows.constraints:

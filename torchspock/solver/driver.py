@@ -4,6 +4,7 @@ Whatever produced a point, it is a solution only if the residual of the Chamboll
 """
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -22,7 +23,7 @@ from torchspock.solver.scaling import Gauge
 from torchspock.solver.start import Start, cold_start, first_order_start, resumed
 from torchspock.solver.supermann import supermann
 from torchspock.solver.system import Point, System
-from torchspock.solver.warm import follow, warm_start
+from torchspock.solver.warm import follow, on_dynamics, warm_start
 from torchspock.status import Status
 
 Earlier = tuple[Point, Tensor]
@@ -61,7 +62,9 @@ def _solve_by_newton(ledger: Ledger, system: System, earlier: Earlier | None) ->
         point, is_usable = earlier
         has_same_root = (system.layout.nodes(point.primal)[0, 1 : 1 + len(form.root)] == form.root).all(0)
         if group := ledger.open_group(is_usable & has_same_root):
-            _judge(ledger, group, point.select(group.samples))
+            # Defects that are each within the tolerance would add up over the horizon.
+            same = group.of(point)
+            _judge(ledger, group, replace(same, primal=on_dynamics(group.system, group.gauge, same)[0]))
         if group := ledger.open_group(is_usable):
             start = warm_start(group.system, group.gauge, group.of(point))
             _newton(ledger, group, start, Strategy(tolerance, _WARM_STEPS, first_relief=_WARM_STEPS // 2), is_usable)
@@ -134,8 +137,12 @@ def _diagnose(ledger: Ledger, group: Group) -> None:
     if is_suspect.any():
         rays, gauge = auxiliary.ray_problem(group.system, group.gauge)
         ray = solve(rays, gauge)
-        descends = ray.has_converged & auxiliary.is_descent_ray(group.system, group.gauge, rays, ray.point.primal)
-        ledger.conclude(group, is_suspect & descends, Status.UNBOUNDED)
+        found, is_suspect = ray.point.primal, is_suspect & ray.has_converged
+        descends = partial(auxiliary.is_descent_ray, group.system, group.gauge, rays, found)
+        is_unbounded = is_suspect & descends(found)
+        if rays.form.risk_sets and (is_suspect & ~is_unbounded).any():
+            is_unbounded |= is_suspect & descends(solve(auxiliary.flattening_problem(rays, found), gauge).point.primal)
+        ledger.conclude(group, is_unbounded, Status.UNBOUNDED)
 
 
 def _begin(ledger: Ledger, group: Group, point: Point) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchspock.cones import CurvedCone
 from torchspock.solver.complementarity import degree
 from torchspock.solver.costs import Costs
 from torchspock.solver.scaling import Gauge
@@ -44,9 +45,14 @@ def path_targets(system: System, costs: Costs, cost: Tensor, caution: float = 1.
         stakes.mul_(caution * _STAKES / GAP * degree(system, rows.shares) / cost).clamp_(*_RISK_TARGETS).unsqueeze(1)
     )
     targets = rows.shares.expand(-1, len(cost)).clone()
-    for blocks in rows.risks:
+    for risk_set, blocks in zip(system.form.risk_sets, rows.risks, strict=True):
         for block in blocks:
-            block.view(targets).mul_(block.at_owners(factors))
+            aimed = block.view(targets).mul_(block.at_owners(factors))
+            if risk_set.balanced and isinstance(block.cone, CurvedCone):
+                # Siblings' cones share one budget, and so one multiplier, however rare a child is.
+                average = aimed.new_zeros(topology.num_nonleaf, *aimed.shape[1:])
+                owners = block.parents.view(-1, 1, 1).expand_as(aimed)
+                aimed.copy_(block.at_owners(average.scatter_reduce_(0, owners, aimed, "mean", include_self=False)))
     return targets
 
 

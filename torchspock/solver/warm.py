@@ -15,14 +15,23 @@ _CAUTION = 200.0
 _SOFTNESS = 0.1
 
 
-def follow(system: System, gauge: Gauge, earlier: Point) -> tuple[Tensor, Scales]:
-    """An earlier primal vector, moved on to the present dynamics and costs by the regulator of its active rows."""
-    rows, riccati, primal = system.rows, system.riccati, earlier.primal.clone()
+def on_dynamics(system: System, gauge: Gauge, earlier: Point) -> tuple[Tensor, Scales, Tensor]:
+    """An earlier primal vector, moved on to the present dynamics by the regulator of its active rows.
+
+    Also gives its sizes, and the rows' weights in that regulator, which stays factorised.
+    """
+    primal = earlier.primal.clone()
     system.rebalance(primal)
     scales = gauge.measure(system, primal, system.costs(primal).totals()[1])
     weights = earlier.dual.abs() / (earlier.slack.abs() + _SOFTNESS * scales.rows)
     factor_regulator(system, primal, weights, 1e-3 * scales.cost / scales.variables.square())
-    primal += riccati.rollout(*system.defects(primal))
+    return primal.add_(system.riccati.rollout(*system.defects(primal))), scales, weights
+
+
+def follow(system: System, gauge: Gauge, earlier: Point) -> tuple[Tensor, Scales]:
+    """`on_dynamics`, and then the same regulator's answer to the present costs."""
+    rows, riccati = system.rows, system.riccati
+    primal, scales, weights = on_dynamics(system, gauge, earlier)
     riccati.rhs.zero_()
     system.costs(primal).add_gradient(riccati.rhs_nodes, -1)
     rows.add_gradient(riccati.rhs, rows.values(primal).sub_(earlier.slack).mul_(weights).sub_(earlier.dual), 1)
