@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchspock.linalg.kernels import Elimination, Kernels, Transition
+from torchspock.linalg.kernels import KRONECKER_LIMIT, Elimination, Kernels, Transition, kronecker_square
 
 
 def _blocks(tensor: Tensor) -> Tensor:
@@ -21,7 +21,12 @@ class BlockedKernels(Kernels):
         return self._like.new_empty(shape[0], self._like.shape[2], *shape[1:]).movedim(1, -1)
 
     def prepare(self, matrices: Tensor) -> tuple[Tensor, ...]:
-        return (matrices.movedim(3, 1).contiguous(),)
+        count, num_states, size, batch = matrices.shape
+        by_block = matrices.movedim(3, 1).contiguous()
+        if count * batch > 1 or num_states * size > KRONECKER_LIMIT:
+            return (by_block,)
+        square = kronecker_square(by_block[0])[0].T.unflatten(0, (num_states, num_states))
+        return by_block, torch.lerp(square, square.transpose(0, 1), 0.5).flatten(0, 1)
 
     def transition(
         self, prepared: tuple[Tensor, ...], children: slice, parents: slice | Tensor, out: Tensor
@@ -29,7 +34,7 @@ class BlockedKernels(Kernels):
         matrices = prepared[0]
         states = self.solution[children, : matrices.shape[2]]
         kind = _SharedTransition if matrices.shape[0] * matrices.shape[1] == 1 else _VaryingTransition
-        return kind(matrices, states, *self.edge_buffers(parents), _blocks(out), isinstance(parents, slice))
+        return kind(prepared, states, *self.edge_buffers(parents), _blocks(out), isinstance(parents, slice))
 
     def elimination(self, matrices: Tensor, nodes: slice, num_fixed: int) -> Elimination:
         rhs, solution = self.rhs[nodes], self.solution[nodes]
@@ -42,10 +47,9 @@ class _SharedTransition(Transition):
     """One matrix for every node and sample, so that each product is a single GEMM."""
 
     def __init__(
-        self, matrices: Tensor, states: Tensor, rhs: Tensor, edges: Tensor, out: Tensor, accumulate: bool
+        self, prepared: tuple[Tensor, ...], states: Tensor, rhs: Tensor, edges: Tensor, out: Tensor, accumulate: bool
     ) -> None:
-        self._out = out
-        self._matrix = matrices[0, 0]
+        self._matrix, self.symmetrises = prepared[0][0, 0], len(prepared) > 1
         self._transposed = self._matrix.T
         self._states, self._rhs, self._edges, self._keep = (
             _blocks(states),
@@ -53,11 +57,17 @@ class _SharedTransition(Transition):
             _blocks(edges),
             int(accumulate),
         )
-        self._stacked = self._transposed.expand(self._states.shape[0], -1, -1)
+        if self.symmetrises:
+            self._out, self._square = out.flatten(1), prepared[1]
+        else:
+            self._out, self._stacked = out, self._transposed.expand(self._states.shape[0], -1, -1)
 
     def pull_matrix(self, cost_to_go: Tensor) -> None:
-        half = torch.mm(cost_to_go.flatten(0, 1), self._matrix).view(-1, *self._matrix.shape)
-        self._out.baddbmm_(self._stacked, half, beta=self._keep)
+        if self.symmetrises:
+            self._out.addmm_(cost_to_go.flatten(1), self._square, beta=self._keep)
+        else:
+            half = torch.mm(cost_to_go.flatten(0, 1), self._matrix).view(-1, *self._matrix.shape)
+            self._out.baddbmm_(self._stacked, half, beta=self._keep)
 
     def pull(self) -> None:
         self._rhs.addmm_(self._states, self._matrix, beta=self._keep)
@@ -68,9 +78,9 @@ class _SharedTransition(Transition):
 
 class _VaryingTransition(Transition):
     def __init__(
-        self, matrices: Tensor, states: Tensor, rhs: Tensor, edges: Tensor, out: Tensor, accumulate: bool
+        self, prepared: tuple[Tensor, ...], states: Tensor, rhs: Tensor, edges: Tensor, out: Tensor, accumulate: bool
     ) -> None:
-        self._out = out
+        self._out, matrices = out, prepared[0]
         count, _, batch = states.shape
         self._per_block = matrices.expand(count, batch, -1, -1)
         is_per_sample = matrices.shape[1] > 1
@@ -117,10 +127,10 @@ class _Elimination(Elimination):
     def __init__(self, matrices: Tensor, rhs: Tensor, solution: Tensor, num_fixed: int) -> None:
         sizes = [num_fixed, matrices.shape[1] - num_fixed]
         self._state_block = matrices[:, :num_fixed, :num_fixed]
-        self._coupling, self._input_block = matrices[:, num_fixed:].split(sizes, 2)
+        self._coupling, self._input_block = matrices[:, num_fixed:].split_with_sizes(sizes, 2)
         self._solution = solution.unsqueeze(1)
-        self._rhs_states, self._rhs_inputs = rhs.unsqueeze(1).split(sizes, 2)
-        self._states, self._inputs = self._solution.split(sizes, 2)
+        self._rhs_states, self._rhs_inputs = rhs.unsqueeze(1).split_with_sizes(sizes, 2)
+        self._states, self._inputs = self._solution.split_with_sizes(sizes, 2)
         self._gain = matrices.new_empty(matrices.shape[0], sizes[1], matrices.shape[1])
         self._gain_transposed = self._gain.mT
         self._identity = torch.eye(sizes[1], dtype=matrices.dtype, device=matrices.device) if sizes[1] > 1 else None

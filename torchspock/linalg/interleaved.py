@@ -6,11 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchspock.linalg.kernels import Elimination, Kernels, Transition
+from torchspock.linalg.kernels import KRONECKER_LIMIT, Elimination, Kernels, Transition, kronecker_square
 from torchspock.linalg.node_operator import add_product
-
-# Up to this many entries in F, one product with its Kronecker square beats two with F.
-_KRONECKER_LIMIT = 80
 
 
 class _Triangle(NamedTuple):
@@ -36,20 +33,13 @@ class InterleavedKernels(Kernels):
         return self.rhs.new_empty(*shape, self.rhs.shape[-1])
 
     def prepare(self, matrices: Tensor) -> tuple[Tensor, ...]:
-        count, num_states, size, batch = matrices.shape
-        if batch > 1 or num_states * size > _KRONECKER_LIMIT:
+        _, num_states, size, batch = matrices.shape
+        if batch > 1 or num_states * size > KRONECKER_LIMIT:
             return (matrices,)
-        # Symmetric matrices are held by their lower triangles, which leaves a third of the square.
-        transposed, source, target = (
-            matrices[..., 0].mT,
-            _triangle(num_states, matrices.device),
-            _triangle(size, matrices.device),
-        )
-        square = (transposed[:, :, None, :, None] * transposed[:, None, :, None, :]).flatten(3).flatten(1, 2)
-        rows = square.index_select(1, target.entries)
-        return matrices, rows.new_zeros(count, len(target.entries), len(source.entries)).index_add_(
-            2, source.places, rows
-        )
+        # Only the cost-to-go's lower triangle is read, which nearly halves the product.
+        square, lower = kronecker_square(matrices[..., 0]), _triangle(num_states, matrices.device)
+        folded = square.new_zeros(*square.shape[:2], len(lower.entries)).index_add_(2, lower.places, square)
+        return matrices, folded, lower.entries
 
     def transition(
         self, prepared: tuple[Tensor, ...], children: slice, parents: slice | Tensor, out: Tensor
@@ -65,23 +55,22 @@ class _Transition(Transition):
     def __init__(
         self, prepared: tuple[Tensor, ...], states: Tensor, edges: Tensor, out: Tensor, accumulate: bool
     ) -> None:
-        self._out = out
-        self._matrices, self._states, self._edges, self._keep = prepared[0], states, edges, int(accumulate)
-        self._square = prepared[1].expand(len(states), -1, -1) if len(prepared) > 1 else None
-        self._shared = self._matrices[..., 0].expand(len(states), -1, -1) if self._matrices.shape[3] == 1 else None
+        self._out, self._states, self._edges, self._keep = out, states, edges, int(accumulate)
+        self._matrices, count = prepared[0], states.shape[0]
+        self._is_shared, self.symmetrises = self._matrices.shape[3] == 1, len(prepared) > 1
+        if self._is_shared:
+            self._shared = self._matrices.select(3, 0).expand(count, -1, -1)
+            self._transposed = self._shared.mT
+        if self.symmetrises:
+            self._square, self._lower, self._out = prepared[1].expand(count, -1, -1), prepared[2], out.flatten(1, 2)
 
     def pull_matrix(self, cost_to_go: Tensor) -> None:
         out = self._out
-        if self._square is not None:
-            source, target = _triangle(cost_to_go.shape[1], out.device), _triangle(out.shape[1], out.device)
-            packed = torch.bmm(self._square, cost_to_go.flatten(1, 2).index_select(1, source.entries))
-            if self._keep:
-                out.flatten(1, 2).add_(packed.index_select(1, target.places))
-            else:
-                torch.index_select(packed, 1, target.places, out=out.flatten(1, 2))
-        elif self._shared is not None:
-            half = torch.bmm(self._shared.mT, cost_to_go.flatten(2)).unflatten(2, cost_to_go.shape[2:])
-            out.flatten(2).baddbmm_(self._shared.mT, half.transpose(1, 2).flatten(2), beta=self._keep)
+        if self.symmetrises:
+            out.baddbmm_(self._square, cost_to_go.flatten(1, 2).index_select(1, self._lower), beta=self._keep)
+        elif self._is_shared:
+            half = torch.bmm(self._transposed, cost_to_go.flatten(2)).unflatten(2, cost_to_go.shape[2:])
+            out.flatten(2).baddbmm_(self._transposed, half.transpose(1, 2).flatten(2), beta=self._keep)
         else:
             half = torch.zeros_like(out[:, : cost_to_go.shape[1]])
             rows = self._matrices.split(1, 1)
@@ -93,15 +82,15 @@ class _Transition(Transition):
                 out.addcmul_(row.transpose(1, 2), half_row)
 
     def pull(self) -> None:
-        if self._shared is not None:
-            self._edges.baddbmm_(self._shared.mT, self._states, beta=self._keep)
+        if self._is_shared:
+            self._edges.baddbmm_(self._transposed, self._states, beta=self._keep)
         else:
             add_product(
                 self._edges if self._keep else self._edges.zero_(), self._matrices.transpose(1, 2), self._states
             )
 
     def push(self) -> None:
-        if self._shared is not None:
+        if self._is_shared:
             self._states.copy_(torch.bmm(self._shared, self._edges))
         else:
             add_product(self._states.zero_(), self._matrices, self._edges)
@@ -114,11 +103,11 @@ class _Pivot:
         self.pivot = matrices[:, index, index : index + 1]
         self.row = matrices[:, index, :index]
         self.rest = matrices[:, :index, :index]
-        self.gain = vectors.new_empty(len(vectors), index + 1, vectors.shape[2])
-        self.feedback, self.inverse = self.gain.split([index, 1], 1)
+        self.gain = vectors.new_empty(vectors.shape[0], index + 1, vectors.shape[2])
+        self.feedback, self.inverse = self.gain.split_with_sizes([index, 1], 1)
         self.outer_factors = self.feedback.unsqueeze(2), self.row.unsqueeze(1)
         self.known = vectors[:, : index + 1]
-        self.before, self.entry = self.known.split([index, 1], 1)
+        self.before, self.entry = self.known.split_with_sizes([index, 1], 1)
 
 
 class _Elimination(Elimination):

@@ -120,7 +120,7 @@ class Riccati:
         leaves.diagonal.mul_(self._inflation)
         cost_to_go = leaves.elimination.factor()
         for count, (stage, edges) in enumerate(self._upwards, 1):
-            if count % 3 == 0:
+            if count % 3 == 0 and not edges.transition.symmetrises:
                 # No feedback acts on the asymmetry that rounding leaves, so unstable dynamics would blow it up.
                 cost_to_go = torch.lerp(cost_to_go, cost_to_go.transpose(1, 2), 0.5).contiguous()
             if stage.chunk:
