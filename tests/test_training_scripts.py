@@ -219,6 +219,14 @@ def test_the_critics_loss_is_least_at_the_true_quantiles():
 
 
 @pytest.mark.parametrize("script", [sac, q_learning], ids=lambda script: script.__name__)
+def test_a_run_that_ends_within_its_warmup_says_so(script, recwarn):
+    script.Options()
+    assert not recwarn
+    with pytest.warns(UserWarning, match="--steps 1000 is within --warmup"):
+        script.Options(steps=1000)
+
+
+@pytest.mark.parametrize("script", [sac, q_learning], ids=lambda script: script.__name__)
 def test_failed_samples_are_counted_and_teach_nothing(script, tmp_path, monkeypatch):
     plan = BatteryController.forward
 

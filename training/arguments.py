@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, TypeVar
@@ -82,6 +83,13 @@ class OffPolicyOptions(TrainingOptions):
     replay_size: int = option(100_000, "transitions kept", POSITIVE)
     discount: float = option(1.0, "the weight of the next step's value", FRACTION)
     critic_learning_rate: float = option(0.005, "Adam's first learning rate for the value networks", POSITIVE)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.steps < self.warmup:
+            warnings.warn(
+                f"--steps {self.steps} is within --warmup {self.warmup}, when the layer does not learn", stacklevel=3
+            )
 
 
 OptionsT = TypeVar("OptionsT", bound=Options)

@@ -29,9 +29,9 @@ FIRST_TEMPERATURE, TEMPERATURE_LEARNING_RATE = 0.05, 0.02
 @dataclass(frozen=True)
 class Options(OffPolicyOptions):
     env: str = option("battery", "the environment", one_of(SIMULATORS))
-    warmup: int = option(9000, "environment steps during which only the critics learn", NONNEGATIVE)
+    warmup: int = option(36_000, "environment steps during which only the critics learn", NONNEGATIVE)
     critic_updates: int = option(250, "updates of the critics in an iteration", POSITIVE)
-    steps: int = option(36_000, "environment steps, rounded up to whole batches of episodes", POSITIVE)
+    steps: int = option(200_000, "environment steps, rounded up to whole batches of episodes", POSITIVE)
     cvar_level: float = option(0.1, "the share of episodes in the tail; 1 is risk-neutral", FRACTION)
     exploration: float = option(0.3, "the deviation whose entropy the temperature aims for", POSITIVE)
     learning_rate: float = option(0.003, "Adam's first learning rate for the actor", POSITIVE)
