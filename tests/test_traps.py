@@ -280,14 +280,21 @@ def test_a_heavy_cost_elsewhere_does_not_blur_a_light_one(weight, light_bound):
     torch.testing.assert_close(results(joined, [1, 0, 1]), results(light, [1, 0]), rtol=1e-3, atol=1e-5)
 
 
-@pytest.mark.parametrize(("pole", "horizon", "batch"), [(1.3, 120, 1), (5.0, 30, 1), (1.3, 120, 8)])
-def test_unstable_dynamics_over_a_long_horizon_give_the_stationary_gain(pole, horizon, batch):
+@pytest.mark.parametrize(
+    ("pole", "horizon", "copies", "batch"),
+    [(1.3, 120, 1, 1), (5.0, 30, 1, 1), (1.3, 120, 2, 2), (5.0, 30, 2, 2), (1.3, 120, 1, 8), (1.3, 120, 8, 8)],
+)
+def test_unstable_dynamics_over_a_long_horizon_give_the_stationary_gain(pole, horizon, copies, batch):
+    # Each layout keeps the cost-to-go symmetric in one way for a shared A, and in another for a copy to a sample.
     A, B = np.array([[pole, 0.1], [0, pole]]), np.array([[0], [0.1]])
     cost_to_go = solve_discrete_are(A, B, np.eye(2), np.eye(1))
     gain = np.linalg.solve(1 + B.T @ cost_to_go @ B, B.T @ cost_to_go @ A)
     tree = ts.ScenarioTree.from_branching([1] * horizon)
-    problem = ts.Problem(tree, A=np.tile(A, (batch, 1, 1)), B=B, Q=np.eye(2), R=[[1]], Q_N=np.eye(2))
-    np.testing.assert_allclose(ts.solve(problem, [0.01, 0]).u0, np.full((batch, 1), -0.01 * gain[0, 0]), rtol=1e-6)
+    problem = ts.Problem(
+        tree, A=np.tile(A, (copies, 1, 1)) if copies > 1 else A, B=B, Q=np.eye(2), R=[[1]], Q_N=np.eye(2)
+    )
+    u0 = ts.solve(problem, [[0.01, 0]] * batch).u0
+    np.testing.assert_allclose(u0, np.full((batch, 1), -0.01 * gain[0, 0]), rtol=1e-6)
 
 
 @pytest.mark.parametrize(("size", "dtype"), [(1e-160, torch.float64), (1e-20, torch.float32)])

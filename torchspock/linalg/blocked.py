@@ -33,8 +33,11 @@ class BlockedKernels(Kernels):
     ) -> Transition:
         matrices = prepared[0]
         states = self.solution[children, : matrices.shape[2]]
+        buffers = states, *self.edge_buffers(parents), _blocks(out), isinstance(parents, slice)
+        if len(prepared) > 1:
+            return _KroneckerTransition(matrices, prepared[1], *buffers)
         kind = _SharedTransition if matrices.shape[0] * matrices.shape[1] == 1 else _VaryingTransition
-        return kind(prepared, states, *self.edge_buffers(parents), _blocks(out), isinstance(parents, slice))
+        return kind(matrices, *buffers)
 
     def elimination(self, matrices: Tensor, nodes: slice, num_fixed: int) -> Elimination:
         rhs, solution = self.rhs[nodes], self.solution[nodes]
@@ -47,9 +50,10 @@ class _SharedTransition(Transition):
     """One matrix for every node and sample, so that each product is a single GEMM."""
 
     def __init__(
-        self, prepared: tuple[Tensor, ...], states: Tensor, rhs: Tensor, edges: Tensor, out: Tensor, accumulate: bool
+        self, matrices: Tensor, states: Tensor, rhs: Tensor, edges: Tensor, out: Tensor, accumulate: bool
     ) -> None:
-        self._matrix, self.symmetrises = prepared[0][0, 0], len(prepared) > 1
+        self._out = out
+        self._matrix = matrices[0, 0]
         self._transposed = self._matrix.T
         self._states, self._rhs, self._edges, self._keep = (
             _blocks(states),
@@ -57,17 +61,11 @@ class _SharedTransition(Transition):
             _blocks(edges),
             int(accumulate),
         )
-        if self.symmetrises:
-            self._out, self._square = out.flatten(1), prepared[1]
-        else:
-            self._out, self._stacked = out, self._transposed.expand(self._states.shape[0], -1, -1)
+        self._stacked = self._transposed.expand(self._states.shape[0], -1, -1)
 
     def pull_matrix(self, cost_to_go: Tensor) -> None:
-        if self.symmetrises:
-            self._out.addmm_(cost_to_go.flatten(1), self._square, beta=self._keep)
-        else:
-            half = torch.mm(cost_to_go.flatten(0, 1), self._matrix).view(-1, *self._matrix.shape)
-            self._out.baddbmm_(self._stacked, half, beta=self._keep)
+        half = torch.mm(cost_to_go.flatten(0, 1), self._matrix).view(-1, *self._matrix.shape)
+        self._out.baddbmm_(self._stacked, half, beta=self._keep)
 
     def pull(self) -> None:
         self._rhs.addmm_(self._states, self._matrix, beta=self._keep)
@@ -76,11 +74,33 @@ class _SharedTransition(Transition):
         self._states.addmm_(self._edges, self._transposed, beta=0)
 
 
+class _KroneckerTransition(_SharedTransition):
+    """A small matrix, whose `square` is averaged over the cost-to-go and its transpose."""
+
+    symmetrises = True
+
+    def __init__(
+        self,
+        matrices: Tensor,
+        square: Tensor,
+        states: Tensor,
+        rhs: Tensor,
+        edges: Tensor,
+        out: Tensor,
+        accumulate: bool,
+    ) -> None:
+        super().__init__(matrices, states, rhs, edges, out, accumulate)
+        self._square, self._flat_out = square, out.flatten(1)
+
+    def pull_matrix(self, cost_to_go: Tensor) -> None:
+        self._flat_out.addmm_(cost_to_go.flatten(1), self._square, beta=self._keep)
+
+
 class _VaryingTransition(Transition):
     def __init__(
-        self, prepared: tuple[Tensor, ...], states: Tensor, rhs: Tensor, edges: Tensor, out: Tensor, accumulate: bool
+        self, matrices: Tensor, states: Tensor, rhs: Tensor, edges: Tensor, out: Tensor, accumulate: bool
     ) -> None:
-        self._out, matrices = out, prepared[0]
+        self._out = out
         count, _, batch = states.shape
         self._per_block = matrices.expand(count, batch, -1, -1)
         is_per_sample = matrices.shape[1] > 1

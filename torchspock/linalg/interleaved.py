@@ -44,56 +44,79 @@ class InterleavedKernels(Kernels):
     def transition(
         self, prepared: tuple[Tensor, ...], children: slice, parents: slice | Tensor, out: Tensor
     ) -> Transition:
-        states = self.solution[children, : prepared[0].shape[1]]
-        return _Transition(prepared, states, self.edge_buffers(parents)[0], out, isinstance(parents, slice))
+        matrices = prepared[0]
+        states = self.solution[children, : matrices.shape[1]]
+        buffers = states, self.edge_buffers(parents)[0], out, isinstance(parents, slice)
+        if len(prepared) > 1:
+            return _KroneckerTransition(matrices, prepared[1], prepared[2], *buffers)
+        kind = _SharedTransition if matrices.shape[3] == 1 else _PerSampleTransition
+        return kind(matrices, *buffers)
 
     def elimination(self, matrices: Tensor, nodes: slice, num_fixed: int) -> Elimination:
         return _Elimination(matrices, self.solution[nodes], num_fixed)
 
 
-class _Transition(Transition):
-    def __init__(
-        self, prepared: tuple[Tensor, ...], states: Tensor, edges: Tensor, out: Tensor, accumulate: bool
-    ) -> None:
+class _SharedTransition(Transition):
+    """Matrices that the samples share."""
+
+    def __init__(self, matrices: Tensor, states: Tensor, edges: Tensor, out: Tensor, accumulate: bool) -> None:
         self._out, self._states, self._edges, self._keep = out, states, edges, int(accumulate)
-        self._matrices, count = prepared[0], states.shape[0]
-        self._is_shared, self.symmetrises = self._matrices.shape[3] == 1, len(prepared) > 1
-        if self._is_shared:
-            self._shared = self._matrices.select(3, 0).expand(count, -1, -1)
-            self._transposed = self._shared.mT
-        if self.symmetrises:
-            self._square, self._lower, self._out = prepared[1].expand(count, -1, -1), prepared[2], out.flatten(1, 2)
+        self._matrices = matrices.select(3, 0).expand(states.shape[0], -1, -1)
+        self._transposed = self._matrices.mT
+
+    def pull_matrix(self, cost_to_go: Tensor) -> None:
+        half = torch.bmm(self._transposed, cost_to_go.flatten(2)).unflatten(2, cost_to_go.shape[2:])
+        self._out.flatten(2).baddbmm_(self._transposed, half.transpose(1, 2).flatten(2), beta=self._keep)
+
+    def pull(self) -> None:
+        self._edges.baddbmm_(self._transposed, self._states, beta=self._keep)
+
+    def push(self) -> None:
+        self._states.copy_(torch.bmm(self._matrices, self._edges))
+
+
+class _KroneckerTransition(_SharedTransition):
+    """Small matrices, whose `square` acts on the `lower` entries of the cost-to-go."""
+
+    symmetrises = True
+
+    def __init__(
+        self,
+        matrices: Tensor,
+        square: Tensor,
+        lower: Tensor,
+        states: Tensor,
+        edges: Tensor,
+        out: Tensor,
+        accumulate: bool,
+    ) -> None:
+        super().__init__(matrices, states, edges, out, accumulate)
+        self._square, self._lower, self._flat_out = square.expand(states.shape[0], -1, -1), lower, out.flatten(1, 2)
+
+    def pull_matrix(self, cost_to_go: Tensor) -> None:
+        self._flat_out.baddbmm_(self._square, cost_to_go.flatten(1, 2).index_select(1, self._lower), beta=self._keep)
+
+
+class _PerSampleTransition(Transition):
+    def __init__(self, matrices: Tensor, states: Tensor, edges: Tensor, out: Tensor, accumulate: bool) -> None:
+        self._matrices, self._out, self._states, self._edges, self._keep = matrices, out, states, edges, accumulate
 
     def pull_matrix(self, cost_to_go: Tensor) -> None:
         out = self._out
-        if self.symmetrises:
-            out.baddbmm_(self._square, cost_to_go.flatten(1, 2).index_select(1, self._lower), beta=self._keep)
-        elif self._is_shared:
-            half = torch.bmm(self._transposed, cost_to_go.flatten(2)).unflatten(2, cost_to_go.shape[2:])
-            out.flatten(2).baddbmm_(self._transposed, half.transpose(1, 2).flatten(2), beta=self._keep)
-        else:
-            half = torch.zeros_like(out[:, : cost_to_go.shape[1]])
-            rows = self._matrices.split(1, 1)
-            for column, row in zip(cost_to_go.split(1, 2), rows, strict=True):
-                half.addcmul_(column, row)
-            if not self._keep:
-                out.zero_()
-            for row, half_row in zip(rows, half.split(1, 1), strict=True):
-                out.addcmul_(row.transpose(1, 2), half_row)
+        half = torch.zeros_like(out[:, : cost_to_go.shape[1]])
+        rows = self._matrices.split(1, 1)
+        for column, row in zip(cost_to_go.split(1, 2), rows, strict=True):
+            half.addcmul_(column, row)
+        if not self._keep:
+            out.zero_()
+        for row, half_row in zip(rows, half.split(1, 1), strict=True):
+            out.addcmul_(row.transpose(1, 2), half_row)
 
     def pull(self) -> None:
-        if self._is_shared:
-            self._edges.baddbmm_(self._transposed, self._states, beta=self._keep)
-        else:
-            add_product(
-                self._edges if self._keep else self._edges.zero_(), self._matrices.transpose(1, 2), self._states
-            )
+        add_product(self._edges if self._keep else self._edges.zero_(), self._matrices.transpose(1, 2), self._states)
 
     def push(self) -> None:
-        if self._is_shared:
-            self._states.copy_(torch.bmm(self._shared, self._edges))
-        else:
-            add_product(self._states.zero_(), self._matrices, self._edges)
+        add_product(self._states.zero_(), self._matrices, self._edges)
 
 
 class _Pivot:
