@@ -3,11 +3,11 @@
 import numpy as np
 
 import torchspock as ts
-from benchmarks.cache import cached_reference
-from benchmarks.comparison import PROMISED, Comparison, Verdict, compare
-from benchmarks.features import FEATURES, combination, feature_problem
-from benchmarks.generators import accuracy_problems
-from benchmarks.report import Report, Row, command_line, progress
+from benchmarks.harness.report import Report, Row, command_line, progress
+from benchmarks.references.cache import cached_reference
+from benchmarks.references.comparison import PROMISED, Comparison, Verdict, compare
+from benchmarks.workloads.features import FEATURES, combination, feature_problem
+from benchmarks.workloads.generators import accuracy_problems
 
 ERRORS = {"value_error": PROMISED.value, "u0_error": PROMISED.u0, "violation": PROMISED.violation}
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 import torchspock as ts
-from benchmarks import families
-from benchmarks.generators import random_shape
-from benchmarks.report import Report, Row, plot_lines, positive, progress, yes_or_no
-from benchmarks.studies import OURS, conditions, contest_rows, study_command_line, study_job
-from benchmarks.verification import OK
+from benchmarks.harness.report import Report, Row, plot_lines, positive, progress, yes_or_no
+from benchmarks.harness.studies import OURS, conditions, contest_rows, study_command_line, study_job
+from benchmarks.references.verification import OK
+from benchmarks.workloads import families
+from benchmarks.workloads.generators import random_shape
 
 MEGABYTE_TARGETS = {"newton": 1500, "anderson": 500}
 

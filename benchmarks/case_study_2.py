@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import families
-from benchmarks.instance import Instance
-from benchmarks.report import Report, plot_lines, positive, progress
-from benchmarks.studies import OURS, conditions, contest_rows, study_command_line, study_job
+from benchmarks.harness.report import Report, plot_lines, positive, progress
+from benchmarks.harness.studies import OURS, conditions, contest_rows, study_command_line, study_job
+from benchmarks.workloads import families
+from benchmarks.workloads.instance import Instance
 
 PAPER_INPUTS = 50
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 import torchspock as ts
-from benchmarks import families
-from benchmarks.cache import cached_reference
-from benchmarks.generators import random_shape
-from benchmarks.instance import Instance
-from benchmarks.report import Report, Row, command_line, plot_bars, positive, progress, yes_or_no
-from benchmarks.timing import timed
+from benchmarks.harness.report import Report, Row, command_line, plot_bars, positive, progress, yes_or_no
+from benchmarks.harness.timing import timed
+from benchmarks.references.cache import cached_reference
+from benchmarks.workloads import families
+from benchmarks.workloads.generators import random_shape
+from benchmarks.workloads.instance import Instance
 
 RANDOM_TOLERANCE, REQUIRED_SHARE = 1e-3, 0.9
 SERVER_TOLERANCE = 1e-5

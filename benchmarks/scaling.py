@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.contenders import Task, Torchspock
-from benchmarks.generators import gust_fan
-from benchmarks.instance import Term, term
-from benchmarks.isolation import Job, run
-from benchmarks.report import Report, Row, command_line, plot_bars, plot_lines, positive, progress
-from benchmarks.timing import race
-from benchmarks.verification import OK, verify_by_clarabel
+from benchmarks.harness.contenders import Task, Torchspock
+from benchmarks.harness.isolation import Job, run
+from benchmarks.harness.report import Report, Row, command_line, plot_bars, plot_lines, positive, progress
+from benchmarks.harness.timing import race
+from benchmarks.references.verification import OK, verify_by_clarabel
+from benchmarks.workloads.generators import gust_fan
+from benchmarks.workloads.instance import Term, term
 
 RISKS = (term("AVaR", level=0.3), term("MeanAVaR", level=0.3, weight=0.5), term("TotalVariation", radius=0.2))
 

@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import families
-from benchmarks.contenders import CONTENDERS, PEER_TOLERANCE, Answer, Contender, Task
-from benchmarks.episodes import closed_loop
-from benchmarks.instance import Instance
-from benchmarks.report import Report, Row, command_line, plot_bars, positive, progress, yes_or_no
-from benchmarks.timing import race
-from benchmarks.verification import OK, gradient_gap, verify
+from benchmarks.harness.contenders import CONTENDERS, PEER_TOLERANCE, Answer, Contender, Task
+from benchmarks.harness.report import Report, Row, command_line, plot_bars, positive, progress, yes_or_no
+from benchmarks.harness.timing import race
+from benchmarks.references.verification import OK, gradient_gap, verify
+from benchmarks.workloads import families
+from benchmarks.workloads.episodes import closed_loop
+from benchmarks.workloads.instance import Instance
 
 
 @dataclass(frozen=True)

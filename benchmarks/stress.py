@@ -13,13 +13,13 @@ import numpy as np
 import torch
 
 import torchspock as ts
-from benchmarks import reference
-from benchmarks.cache import cached_reference
-from benchmarks.comparison import PROMISED, Comparison, Verdict, compare
-from benchmarks.instance import Instance
-from benchmarks.report import Report, Row, command_line, plot_bars, positive, progress
-from benchmarks.stress_batches import stress_batch
-from benchmarks.timing import timed
+from benchmarks.harness.report import Report, Row, command_line, plot_bars, positive, progress
+from benchmarks.harness.timing import timed
+from benchmarks.references import reference
+from benchmarks.references.cache import cached_reference
+from benchmarks.references.comparison import PROMISED, Comparison, Verdict, compare
+from benchmarks.workloads.instance import Instance
+from benchmarks.workloads.stress_batches import stress_batch
 
 REQUIRED_SHARE = 0.999
 

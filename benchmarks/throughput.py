@@ -3,13 +3,13 @@
 import argparse
 from functools import partial
 
-from benchmarks import families
-from benchmarks.contenders import CONTENDERS, PEER_TOLERANCE, Task, Torchspock
-from benchmarks.flops import gemm_rate, product_flops
-from benchmarks.instance import Instance
-from benchmarks.report import Report, Row, command_line, plot_lines, positive, progress
-from benchmarks.timing import race
-from benchmarks.verification import OK, verify
+from benchmarks.harness.contenders import CONTENDERS, PEER_TOLERANCE, Task, Torchspock
+from benchmarks.harness.flops import gemm_rate, product_flops
+from benchmarks.harness.report import Report, Row, command_line, plot_lines, positive, progress
+from benchmarks.harness.timing import race
+from benchmarks.references.verification import OK, verify
+from benchmarks.workloads import families
+from benchmarks.workloads.instance import Instance
 
 DENSE = {
     "small": partial(families.random, 10, 3, 2, 8),

@@ -5,12 +5,12 @@ from functools import partial
 import torch
 
 import torchspock as ts
-from benchmarks import families
-from benchmarks.comparison import PROMISED, compare
-from benchmarks.episodes import mean_steps, mpc_visits, solve_in_turn, training_visits
-from benchmarks.instance import Instance
-from benchmarks.report import Report, Row, command_line, plot_bars, positive, progress, yes_or_no
-from benchmarks.verification import OK
+from benchmarks.harness.report import Report, Row, command_line, plot_bars, positive, progress, yes_or_no
+from benchmarks.references.comparison import PROMISED, compare
+from benchmarks.references.verification import OK
+from benchmarks.workloads import families
+from benchmarks.workloads.episodes import mean_steps, mpc_visits, solve_in_turn, training_visits
+from benchmarks.workloads.instance import Instance
 
 FAMILIES = {
     "drone": families.drone,

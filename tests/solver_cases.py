@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 import torchspock as ts
-from benchmarks import reference
-from benchmarks.instance import Datum, Instance, data_of, term
+from benchmarks.references import reference
+from benchmarks.workloads.instance import Datum, Instance, data_of, term
 from tests.model_cases import tensor
 
 DIRECTIONS = ("newton", "anderson", "none")

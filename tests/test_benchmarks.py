@@ -8,14 +8,16 @@ import pytest
 import torch
 
 import torchspock as ts
-from benchmarks import accuracy, families, nested, reference, stress
+from benchmarks import accuracy, stress
 from benchmarks.case_study_1 import performance_ratios
-from benchmarks.comparison import Verdict, compare
-from benchmarks.contenders import Answer, Clarabel, Task, Torchspock
-from benchmarks.flops import product_flops
-from benchmarks.generators import random_shape
-from benchmarks.program import Program
-from benchmarks.verification import OK, verify, verify_by_clarabel
+from benchmarks.harness.contenders import Answer, Clarabel, Task, Torchspock
+from benchmarks.harness.flops import product_flops
+from benchmarks.references import nested, reference
+from benchmarks.references.comparison import Verdict, compare
+from benchmarks.references.program import Program
+from benchmarks.references.verification import OK, verify, verify_by_clarabel
+from benchmarks.workloads import families
+from benchmarks.workloads.generators import random_shape
 
 SERVER = families.server(3, 2)
 FAR_OUT = np.full(2, 50.0)

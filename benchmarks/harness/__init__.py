@@ -1,0 +1,1 @@
+"""What the commands share: reports, timing, and the peers behind one interface."""

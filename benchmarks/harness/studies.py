@@ -1,0 +1,56 @@
+"""What the paper's two case studies share: their options, and a contest of solvers on one large problem."""
+
+import argparse
+from collections.abc import Callable, Sequence
+
+from benchmarks.harness.contenders import CONTENDERS
+from benchmarks.harness.isolation import Job, contest
+from benchmarks.harness.report import Report, Row, command_line
+from benchmarks.references.verification import OK
+from benchmarks.workloads.instance import Instance
+
+OURS = ("newton", "anderson")
+SLACK = 10
+"""Solvers measure their residuals in different ways, so an answer is checked to this many times the tolerance."""
+
+
+def study_command_line(description: str | None, solvers: Sequence[str], time_limit: float) -> argparse.ArgumentParser:
+    parser = command_line(description)
+    parser.add_argument("--solvers", nargs="+", choices=CONTENDERS, default=solvers, help="who takes part")
+    parser.add_argument("--tol", type=float, default=1e-3, help="every solver's tolerance; the paper's by default")
+    parser.add_argument("--time-limit", type=float, default=time_limit, help="seconds for a set-up, and for a solve")
+    parser.add_argument("--memory-limit", type=float, default=8000.0, help="megabytes for one solver")
+    return parser
+
+
+def conditions(arguments: argparse.Namespace) -> str:
+    return (
+        f"Each solver runs once, forward only, in a process of its own, at tolerance {arguments.tol:g}. It has "
+        f"{arguments.time_limit:g} s for its set-up, which is not timed, as long again to solve, and "
+        f"{arguments.memory_limit:,.0f} MB. An answer counts if it is feasible, attains its value, and is no worse "
+        f"than the others', each to {SLACK * arguments.tol:g}. Memory is the peak above the imports; for the peers it "
+        "includes CVXPY's model, and for a solver that was stopped it is a lower bound."
+    )
+
+
+def study_job(build: Callable[[], Instance], arguments: argparse.Namespace) -> Job:
+    limits = {"time_limit": arguments.time_limit, "memory_limit": arguments.memory_limit}
+    return Job(build, tol=arguments.tol, device=arguments.device, **limits)
+
+
+def contest_rows(job: Job, solvers: Sequence[str], tol: float, report: Report) -> list[Row]:
+    """A row for each solver, with a time only if its answer is right. A wrong answer of ours fails the report."""
+    instance, rows = job.build(), []
+    for name, outcome in contest(job, solvers, SLACK * tol).items():
+        report.require(not (name in OURS and outcome.is_wrong), f"{instance.name}, {name}: {outcome.check}")
+        rows.append(
+            {
+                "problem": instance.name,
+                "variables": instance.num_variables,
+                "solver": name,
+                "seconds": outcome.seconds if outcome.check == OK else float("nan"),
+                "MB": outcome.megabytes,
+                "check": outcome.check,
+            }
+        )
+    return rows

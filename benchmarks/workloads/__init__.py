@@ -1,0 +1,1 @@
+"""Problems: `instance` describes one, `families` holds the standard ones, and the rest draw seeded variations."""
