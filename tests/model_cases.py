@@ -8,11 +8,11 @@ import torch
 
 from torchspock.cones import Exponential, Nonnegative, SecondOrder, Zero
 from torchspock.model.binding import bind
-from torchspock.model.conic_risk import ConicRisk
 from torchspock.model.data import per_event
 from torchspock.model.lowering import lower
 from torchspock.model.problem import Problem
 from torchspock.model.risks import AVaR
+from torchspock.model.risks.conic import ConicRisk
 from torchspock.model.tree import ScenarioTree
 
 INF, NAN = math.inf, math.nan

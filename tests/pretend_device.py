@@ -12,7 +12,7 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchspock.model.tree_index import tree_index
+from torchspock.model.tree.index import tree_index
 
 DEVICE = torch.device("meta")
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}

@@ -7,9 +7,9 @@ import torch
 from tests.model_cases import INF, IRREGULAR, NAN, cart, conic_avar, gram, randn, tensor
 from torchspock.evaluation import evaluate, evaluate_risk
 from torchspock.model.data import per_event, per_node, per_stage
-from torchspock.model.penalties import L1, RatePenalty, SoftBox
 from torchspock.model.problem import Problem
 from torchspock.model.risks import AVaR, ChiSquared, EVaR, Expectation, MeanAVaR, TotalVariation, WorstCase
+from torchspock.model.terms.penalties import L1, RatePenalty, SoftBox
 from torchspock.model.tree import ScenarioTree
 
 

@@ -5,13 +5,13 @@ from torchspock.cones import Exponential, Nonnegative, SecondOrder, Zero
 from torchspock.evaluation import evaluate, evaluate_risk
 from torchspock.failures import SolveError, SolveWarning
 from torchspock.layer import RAOCPLayer
-from torchspock.model.conic_risk import ConicRisk
-from torchspock.model.constraints import Ball, ConicConstraint, Polyhedron, RateLimit
 from torchspock.model.data import per_event, per_node, per_stage
 from torchspock.model.linearize import linearize
-from torchspock.model.penalties import L1, RatePenalty, SoftBox
 from torchspock.model.problem import Problem
 from torchspock.model.risks import AVaR, ChiSquared, EVaR, Expectation, MeanAVaR, TotalVariation, WorstCase
+from torchspock.model.risks.conic import ConicRisk
+from torchspock.model.terms.constraints import Ball, ConicConstraint, Polyhedron, RateLimit
+from torchspock.model.terms.penalties import L1, RatePenalty, SoftBox
 from torchspock.model.tree import ScenarioTree
 from torchspock.settings import Settings
 from torchspock.solution import Solution

@@ -9,15 +9,15 @@ import torch
 from tests.model_cases import INF, IRREGULAR, NAN, cart, conic_avar, gram, lowered, minimise_form, randn, tensor
 from torchspock.cones import Exponential, Nonnegative, SecondOrder, Zero
 from torchspock.model.binding import bind
-from torchspock.model.constraints import Ball, ConicConstraint, Polyhedron, RateLimit
 from torchspock.model.data import per_event, per_node, per_stage
 from torchspock.model.lowering import lower
-from torchspock.model.penalties import L1, RatePenalty, SoftBox
 from torchspock.model.problem import Problem
 from torchspock.model.recursion import nested_risk
 from torchspock.model.risks import AVaR, ChiSquared, EVaR, MeanAVaR, TotalVariation, WorstCase
+from torchspock.model.terms.constraints import Ball, ConicConstraint, Polyhedron, RateLimit
+from torchspock.model.terms.penalties import L1, RatePenalty, SoftBox
 from torchspock.model.tree import ScenarioTree
-from torchspock.model.tree_index import tree_index
+from torchspock.model.tree.index import tree_index
 from torchspock.standard_form import map_tensors
 
 

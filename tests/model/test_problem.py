@@ -10,11 +10,11 @@ import torch
 from tests.model_cases import INF, NAN, cart, conic_avar, randn, tensor
 from torchspock.cones import Nonnegative, SecondOrder
 from torchspock.model.binding import bind
-from torchspock.model.conic_risk import ConicRisk
-from torchspock.model.constraints import Ball, ConicConstraint, Polyhedron, RateLimit
 from torchspock.model.data import per_event, per_node, per_stage
-from torchspock.model.penalties import L1, RatePenalty, SoftBox
 from torchspock.model.risks import AVaR, ChiSquared, EVaR, MeanAVaR, TotalVariation
+from torchspock.model.risks.conic import ConicRisk
+from torchspock.model.terms.constraints import Ball, ConicConstraint, Polyhedron, RateLimit
+from torchspock.model.terms.penalties import L1, RatePenalty, SoftBox
 from torchspock.model.tree import ScenarioTree
 
 

@@ -9,10 +9,10 @@ import torch
 
 from tests.model_cases import IRREGULAR, NAN, cart, conic_avar, lowered, maximise_form, one_stage, randn, tensor
 from torchspock.cones import Exponential, Nonnegative, SecondOrder
-from torchspock.model.conic_risk import ConicRisk
 from torchspock.model.data import per_event, per_node, per_stage
 from torchspock.model.problem import Problem
 from torchspock.model.risks import AVaR, ChiSquared, EVaR, Expectation, MeanAVaR, TotalVariation, WorstCase
+from torchspock.model.risks.conic import ConicRisk
 
 AVERSE = [
     WorstCase(),

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
+from torchspock.model.constraints import Constraint
 
 import torchspock as ts
 from benchmarks.references import reference
@@ -13,7 +14,6 @@ from benchmarks.references.comparison import PROMISED, Accuracy, compare
 from benchmarks.workloads.features import FEATURES, PENALTIES, RISKS, combination, feature_problem
 from benchmarks.workloads.generators import accuracy_problem
 from benchmarks.workloads.instance import term
-from torchspock.model.constraints import Constraint
 from torchspock.model.fields import Field, Home
 from torchspock.model.risks import WEIGHT, SeparableRisk
 

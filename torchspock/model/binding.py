@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchspock.model.conic_risk import BUILT_RANKS, ConicRisk
 from torchspock.model.data import Data, broadcast_batch, common_device, unwrap
 from torchspock.model.fields import Field, Home, Slot, fit
 from torchspock.model.probabilities import conditional_probabilities
 from torchspock.model.problem import Problem, Structure, batch_shapes
 from torchspock.model.risks import Risk
+from torchspock.model.risks.conic import BUILT_RANKS, ConicRisk
 from torchspock.model.tables import Table, read_tables
-from torchspock.model.tree_index import tree_index
+from torchspock.model.tree.index import tree_index
 
 _CALL_FIELDS = {
     "x0": Field(("nx",), Home.ROOT),

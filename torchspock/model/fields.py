@@ -5,34 +5,15 @@ from __future__ import annotations
 import math
 import sys
 from dataclasses import dataclass
-from enum import Enum
 
 import torch
 from torch import Tensor
 
 from torchspock.model.data import Axis
-from torchspock.model.tree import ScenarioTree
+from torchspock.model.tree import Home, ScenarioTree
 
 LARGEST = sys.float_info.max
 """As an end of a `Domain`: any finite number of the datum's dtype."""
-
-
-class Home(Enum):
-    """The nodes at which a datum has a meaning."""
-
-    EDGES = "the edge into every node but the root"
-    NODES = "every node"
-    STATES = "every node but the root"
-    INPUTS = "every nonleaf node"
-    LEAVES = "the leaves"
-    ROOT = "the root"
-
-    def stages(self, horizon: int) -> range:
-        """The stages of those nodes."""
-        if self is Home.ROOT:
-            return range(1)
-        first = {Home.EDGES: 1, Home.STATES: 1, Home.LEAVES: horizon}.get(self, 0)
-        return range(first, horizon if self is Home.INPUTS else horizon + 1)
 
 
 @dataclass(frozen=True)

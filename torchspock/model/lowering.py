@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchspock.model.binding import Binding
-from torchspock.model.builder import Builder
-from torchspock.model.constraints import PREVIOUS_INPUT, Constraint
 from torchspock.model.fields import Home
-from torchspock.model.penalties import Penalty
 from torchspock.model.probabilities import conditional_probabilities, live_nodes
 from torchspock.model.tables import Table, align, join, scope, widen
-from torchspock.model.validation import find_invalid, neutralise
+from torchspock.model.terms.builder import Builder
+from torchspock.model.terms.constraints import PREVIOUS_INPUT, Constraint
+from torchspock.model.terms.penalties import Penalty
+from torchspock.model.validation import find_invalid, replace_invalid
 from torchspock.standard_form import NodeMatrix, StandardForm
 
 
@@ -44,7 +44,7 @@ def lower(binding: Binding, dtype: torch.dtype) -> Lowered:
     invalid = torch.zeros(batch, dtype=torch.bool, device=index.device)
     if reasons:
         invalid = torch.stack(list(reasons.values())).any(0)
-        tables = neutralise(structure.slots, tables, binding.batched, invalid)
+        tables = replace_invalid(structure.slots, tables, binding.batched, invalid)
 
     terms: list[tuple[Constraint | Penalty, dict[str, Table]]] = []
     terms += [(term, scope(tables, f"constraints.{k}.")) for k, term in enumerate(structure.constraints)]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchspock.model.tables import Table
-from torchspock.model.tree_index import TreeIndex
+from torchspock.model.tree.index import TreeIndex
 
 
 def sibling_sums(values: Tensor, parents: Tensor, num_parents: int) -> Tensor:

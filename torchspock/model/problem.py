@@ -8,12 +8,12 @@ from typing import Any, NoReturn, TypeVar
 
 from torch import Tensor
 
-from torchspock.model.constraints import Constraint
 from torchspock.model.data import Data, broadcast_batch, unwrap, wrap
 from torchspock.model.fields import SEMIDEFINITE, Domain, Field, Home, Slot, bound_fields, fit
-from torchspock.model.penalties import Penalty
 from torchspock.model.risks import Expectation, Risk
 from torchspock.model.term import Term
+from torchspock.model.terms.constraints import Constraint
+from torchspock.model.terms.penalties import Penalty
 from torchspock.model.tree import ScenarioTree
 from torchspock.model.validation import check_shared
 

@@ -16,7 +16,7 @@ from torchspock.model.probabilities import conditional_probabilities, live_nodes
 from torchspock.model.problem import Problem
 from torchspock.model.risks import Risk
 from torchspock.model.tables import Table, scope, widen
-from torchspock.model.validation import find_invalid, neutralise
+from torchspock.model.validation import find_invalid, replace_invalid
 
 Maximiser: TypeAlias = Callable[[Risk, Tensor, Tensor], Tensor]
 """Finds the risk `(...)` of outcomes `(..., n)` with probabilities `(..., n)`, where the risk has no closed form."""
@@ -32,10 +32,10 @@ def nested_risk(problem: Problem, x0: Data, u: Data, maximise: Maximiser) -> Ten
     invalid = torch.zeros(binding.batch_size, dtype=torch.bool, device=binding.device)
     if reasons:
         invalid = torch.stack(list(reasons.values())).any(0)
-        tables = neutralise(slots, tables, binding.batched, invalid)
+        tables = replace_invalid(slots, tables, binding.batched, invalid)
 
     edge_costs, node_costs = incurred_costs(binding, tables)
-    value = _fold(problem.structure.risk, binding, tables, edge_costs, node_costs, maximise)
+    value = _backward_recursion(problem.structure.risk, binding, tables, edge_costs, node_costs, maximise)
     return torch.where(invalid, math.nan, value).reshape(binding.batch_shape).to(binding.dtype)
 
 
@@ -80,7 +80,7 @@ def _costs(tables: Mapping[str, Table], x: Tensor, u: Tensor) -> tuple[Tensor, T
     return widen(edges, 0, 1, len(x)), widen(terminal, 0, len(u), len(x))
 
 
-def _fold(
+def _backward_recursion(
     risk: Risk,
     binding: Binding,
     tables: Mapping[str, Table],

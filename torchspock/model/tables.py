@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchspock.model.fields import Home, Slot
-from torchspock.model.tree_index import TreeIndex
+from torchspock.model.tree.index import TreeIndex
 from torchspock.standard_form import NodeMatrix
 
 

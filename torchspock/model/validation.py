@@ -14,7 +14,7 @@ from torchspock.model.fields import Field, Slot
 from torchspock.model.probabilities import given_probabilities
 from torchspock.model.tables import Table, align, join, read_tables
 from torchspock.model.tree import ScenarioTree
-from torchspock.model.tree_index import tree_index
+from torchspock.model.tree.index import tree_index
 
 _FLOAT32_EPS = torch.finfo(torch.float32).eps
 _JOINT = ("Q", "S", "R")
@@ -83,7 +83,7 @@ def find_invalid(
     return {message: own[message] for message, found in zip(own, failed[len(shared) :], strict=True) if found}
 
 
-def neutralise(
+def replace_invalid(
     slots: Mapping[str, Slot], tables: Mapping[str, Table], batched: Collection[str], invalid: Tensor
 ) -> dict[str, Table]:
     """The tables with harmless constants in place of the invalid samples' own data."""

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchspock.cones import Nonnegative
-from torchspock.model.builder import Builder, is_within_reach
-from torchspock.model.constraints import PREVIOUS_INPUT
 from torchspock.model.data import Data
 from torchspock.model.fields import NONNEGATIVE, SEMIDEFINITE, Field, Home, bound_fields
 from torchspock.model.tables import Table, join, widen
 from torchspock.model.term import Term
+from torchspock.model.terms.builder import Builder, is_finite_bound
+from torchspock.model.terms.constraints import PREVIOUS_INPUT
 
 
 class Penalty(Term):
@@ -107,7 +107,7 @@ class SoftBox(Penalty):
             if bounds is None:
                 continue
             nodes, lower, upper = bounds
-            finite = (is_within_reach(-lower) | is_within_reach(upper)).any((0, 2)).tolist()
+            finite = (is_finite_bound(-lower) | is_finite_bound(upper)).any((0, 2)).tolist()
             if not any(finite):
                 continue
             kept = torch.tensor([entry for entry, found in enumerate(finite) if found], device=lower.device)
@@ -124,7 +124,7 @@ class SoftBox(Penalty):
                 Nonnegative,
                 builder.shared(torch.cat([violation + bounded, violation - bounded, violation], 1), nodes),
                 join([-lower, upper, builder.full(0.0, len(kept))], 1),
-                join([weighted & is_within_reach(-lower), weighted & is_within_reach(upper), linear > 0], 1),
+                join([weighted & is_finite_bound(-lower), weighted & is_finite_bound(upper), linear > 0], 1),
             )
             hessian = widen(quadratic.values[:, :, None] * violation, 1, hidden.start, hidden.stop)
             builder.add_cost(quadratic.holding(hessian), widen(linear, 1, hidden.start, hidden.stop))

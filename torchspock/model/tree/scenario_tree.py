@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspock.model import tree_checks as checks
-from torchspock.model.clustering import cluster_paths
+from torchspock.model.tree import checks
+from torchspock.model.tree.clustering import cluster_paths
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 

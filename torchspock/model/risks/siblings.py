@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchspock.cones.base import Cone
 from torchspock.model.probabilities import sibling_sums
-from torchspock.model.tree_index import TreeIndex
+from torchspock.model.tree.index import TreeIndex
 from torchspock.standard_form import RiskRows, RiskSet
 
 # A set that shrinks to `p` keeps this much shift, so that its variables still show the way in which it would grow.

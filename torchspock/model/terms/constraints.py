@@ -11,12 +11,12 @@ import torch
 
 from torchspock.cones import SecondOrder, Zero
 from torchspock.cones.base import Cone
-from torchspock.model.builder import Builder, is_within_reach
 from torchspock.model.cone_lists import as_cones, cone_runs
 from torchspock.model.data import Data
 from torchspock.model.fields import FINITE, Domain, Field, Home, bound_fields
 from torchspock.model.tables import Table, join, widen
 from torchspock.model.term import Term
+from torchspock.model.terms.builder import Builder, is_finite_bound
 
 _RADIUS = Domain("be at least 0", low=0.0, high=math.inf, harmless=math.inf)
 
@@ -103,7 +103,7 @@ class Ball(MappedConstraint):
         size = matrix.values.shape[1]
         offset = -data["center"].dense() if "center" in data else builder.full(0.0, size)
         radius = data["radius"].dense()[:, None]
-        point, proper = radius == 0, (radius > 0) & is_within_reach(radius)
+        point, proper = radius == 0, (radius > 0) & is_finite_bound(radius)
         points, balls = torch.stack([point.sum(), proper.sum()]).tolist()
         if points:
             builder.add_rows(Zero(size), matrix, offset, None if points == radius.numel() else point)

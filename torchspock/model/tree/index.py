@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspock.model.fields import Home
-from torchspock.model.tree import ScenarioTree
+from torchspock.model.tree.home import Home
+from torchspock.model.tree.scenario_tree import ScenarioTree
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 @contextmanager
-def _lasting() -> Iterator[None]:
+def _ordinary_tensors() -> Iterator[None]:
     """Make ordinary tensors: those of inference mode or of a `torch.func` transform would break a later backward."""
     with torch.inference_mode(False), torch._C._DisableFuncTorch():
         yield
@@ -30,7 +30,7 @@ def _cached(method: Method) -> Method:
     def lookup(self: TreeIndex, *arguments: Any) -> Any:
         key = (method, arguments)
         if key not in self._cache:
-            with _lasting():
+            with _ordinary_tensors():
                 self._cache[key] = method(self, *arguments)
         return self._cache[key]
 
@@ -54,7 +54,7 @@ class TreeIndex:
         self.tree = tree
         self.device = device
         self._cache: dict[Any, Any] = {}
-        with _lasting():
+        with _ordinary_tensors():
             self._parents = tree.parents.numpy().clip(min=0)
             self._events = tree.events.numpy().clip(min=0)
             self._stages = tree.stages.numpy()

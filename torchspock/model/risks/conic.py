@@ -15,9 +15,9 @@ from torchspock.cones.base import Cone
 from torchspock.model.cone_lists import as_cones, cone_runs
 from torchspock.model.data import Data, broadcast_batch, to_tensor
 from torchspock.model.fields import Home
-from torchspock.model.risks import Risk
+from torchspock.model.risks.base import Risk
 from torchspock.model.tables import Table, join, widen
-from torchspock.model.tree_index import TreeIndex
+from torchspock.model.tree.index import TreeIndex
 from torchspock.standard_form import RiskRows, RiskSet
 
 BUILT_RANKS = {"E": 2, "F": 2, "b": 1}

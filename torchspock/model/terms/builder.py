@@ -13,14 +13,14 @@ from torchspock.cones import Nonnegative, Zero
 from torchspock.cones.base import Cone
 from torchspock.model.fields import Home
 from torchspock.model.tables import Table, align, join, widen
-from torchspock.model.tree_index import TreeIndex
+from torchspock.model.tree.index import TreeIndex
 from torchspock.standard_form import Cost, NodeMatrix, Rows
 
 _PINNED_TOLERANCE = 1e-6
 _LARGEST_RANGE = 1e6
 
 
-def is_within_reach(offset: Tensor) -> Tensor:
+def is_finite_bound(offset: Tensor) -> Tensor:
     """False for a bound so far away that its square would overflow, as when `finfo.max` stands for no bound."""
     return offset < torch.finfo(offset.dtype).max ** 0.4
 
@@ -167,7 +167,7 @@ class Builder:
         upper = self.full(math.inf, size) if upper is None else upper
         offset = join([-lower, upper], 1)
         equal = lower == upper
-        active = is_within_reach(offset) & ~torch.cat([equal, equal], 1)
+        active = is_finite_bound(offset) & ~torch.cat([equal, equal], 1)
         counts = torch.cat([active, equal], 1).sum((0, 2)).tolist()
         scale = None
         if self._pinned:

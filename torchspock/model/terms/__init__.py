@@ -1,0 +1,1 @@
+"""Constraints and penalties. Each lowers itself to rows and costs, through a `Builder`."""
