@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchspock.model.column_vectors import warn_of_columns
 from torchspock.model.data import Data, broadcast_batch, common_device, unwrap
 from torchspock.model.fields import Field, Home, Slot, fit
 from torchspock.model.probabilities import conditional_probabilities
@@ -65,6 +66,8 @@ def bind(problem: Problem, x0: Data, u0: Data = None, *, u: Data = None) -> Bind
 
     shapes = batch_shapes(slots, tensors)
     batch_shape = broadcast_batch(shapes)
+    if not torch.compiler.is_compiling():  # a warning would break the graph
+        warn_of_columns(slots, shapes)
     for name, shape in shapes.items():
         if len(batch_shape) > 1 or shape != batch_shape:
             given = slots[name].given

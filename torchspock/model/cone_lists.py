@@ -12,7 +12,7 @@ def as_cones(name: str, cones: Cone | Sequence[Cone]) -> tuple[Cone, ...]:
     """One cone, or a list of them, as a tuple."""
     listed = tuple(cones) if isinstance(cones, (list, tuple)) else (cones,)
     checked = tuple(cone for cone in listed if isinstance(cone, Cone))
-    if not checked or len(checked) < len(listed):
+    if len(checked) < len(listed):
         raise ValueError(f"{name} must be a list of Zero, Nonnegative, SecondOrder or Exponential, but is {cones!r}")
     return checked
 

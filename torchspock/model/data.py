@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -61,6 +62,7 @@ def to_tensor(name: str, values: Data) -> Tensor:
         return values if values.is_floating_point() else values.double()
     if isinstance(values, (int, float)):
         return torch.tensor(values, dtype=torch.float64)
+    refuse_masked(name, values)
     if isinstance(values, (list, tuple)) and _holds_tensor(values):
         # Stacking keeps the gradients of the items, which a conversion would drop.
         items = [to_tensor(name, item) for item in values]
@@ -78,6 +80,16 @@ def to_tensor(name: str, values: Data) -> Tensor:
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{expected}, but is {values!r:.80}")
     return torch.from_numpy(array.astype(np.float64, order="C"))
+
+
+def refuse_masked(name: str, values: Data) -> None:
+    """Refuse masked entries, at any depth of lists. A conversion would expose the numbers that the mask hides."""
+    if isinstance(values, (list, tuple, deque)):
+        for item in values:
+            if not isinstance(item, (float, int)):
+                refuse_masked(name, item)
+    elif isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. Say what they stand for, as in array.filled(value)")
 
 
 def broadcast_batch(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:

@@ -87,8 +87,10 @@ def fit(name: str, field: Field, tensor: Tensor, axis: Axis | None, tree: Scenar
     rank = len(field.shape)
     if len(shape) >= len(lead) + rank:
         for label, size in zip(field.shape, shape[len(shape) - rank :], strict=True):
-            if label not in sizes and size > 0:
-                sizes[label] = size
+            sizes.setdefault(label, size)
+    elif rank == 2 and shape == (*lead, 0) and sizes.setdefault(field.shape[0], 0) == 0:
+        # An empty list of rows cannot show how long they would be.
+        return Slot(field, axis, shape, (0, sizes.get(field.shape[1], 0)))
     own = tuple(sizes.get(label, -1) for label in field.shape)
     if field.scalar and shape == lead:
         return Slot(field, axis, lead, own)

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchspock.model.data import refuse_masked
+
 Step: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 
 _NOT_DIFFERENTIABLE = (
@@ -61,6 +63,7 @@ def _broadcast_points(x: Any, u: Any) -> tuple[Tensor, Tensor]:
 
 def _as_point(name: str, point: Any, device: torch.device | None) -> Tensor:
     if not isinstance(point, Tensor):
+        refuse_masked(name, point)
         try:
             point = torch.as_tensor(np.array(point), device=device)
         except (TypeError, ValueError, RuntimeError) as error:

@@ -47,7 +47,10 @@ def lower(binding: Binding, dtype: torch.dtype) -> Lowered:
         tables = replace_invalid(structure.slots, tables, binding.batched, invalid)
 
     terms: list[tuple[Constraint | Penalty, dict[str, Table]]] = []
-    terms += [(term, scope(tables, f"constraints.{k}.")) for k, term in enumerate(structure.constraints)]
+    for k, constraint in enumerate(structure.constraints):
+        data = scope(tables, f"constraints.{k}.")
+        if not constraint.is_empty(data):
+            terms.append((constraint, data))
     terms += [(term, scope(tables, f"penalties.{k}.")) for k, term in enumerate(structure.penalties)]
     previous = next((data["previous"] for term, data in terms if term.fields().get("previous") == PREVIOUS_INPUT), None)
     builder = Builder(index, tables["x0"], structure.num_inputs, previous, tables.get("u0"))

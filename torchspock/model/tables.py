@@ -127,7 +127,7 @@ def _read(slot: Slot, tensor: Tensor, is_batched: bool, index: TreeIndex, dtype:
             tensor = (tensor + tensor.mT) / 2  # lest rounding a large skew part spoil the symmetric one
         tensor = tensor.to(dtype)
     entries, own = (slot.given[0], slot.given[1:]) if slot.axis else (1, slot.given)
-    shape = (entries, *(own or (1,) * len(slot.own)))
+    shape = (entries, *(slot.own if 0 in own else own or (1,) * len(slot.own)))
     if is_batched:
         values = tensor.movedim(0, -1).reshape(*shape, tensor.shape[0]).contiguous()
     else:

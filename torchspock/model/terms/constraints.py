@@ -28,6 +28,10 @@ class Constraint(Term):
     def add_to(self, builder: Builder, data: Mapping[str, Table]) -> None:
         """Add this constraint's rows, given the tables of its data."""
 
+    def is_empty(self, data: Mapping[str, Table]) -> bool:
+        """Whether it has no rows, and so is left out of the standard form."""
+        return False
+
 
 class MappedConstraint(Constraint):
     """A constraint on `G_x x + G_u u`.
@@ -54,6 +58,9 @@ class MappedConstraint(Constraint):
 
     def fields(self) -> dict[str, Field]:
         return {"G_x": Field(("rows", "nx"), self.home), "G_u": Field(("rows", "nu"), self.home)}
+
+    def is_empty(self, data: Mapping[str, Table]) -> bool:
+        return data["G_x" if "G_x" in data else "G_u"].values.shape[1] == 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchspock.model.data import refuse_masked
+
 MAX_NODES = 10_000_000
 MAX_HORIZON = 100_000
 
@@ -16,6 +18,7 @@ _SUM_TOLERANCE = 1e-5
 
 def as_count(name: str, value: Any) -> int:
     """`value` as a positive integer."""
+    refuse_masked(name, value)
     if isinstance(value, torch.Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
@@ -25,6 +28,7 @@ def as_count(name: str, value: Any) -> int:
 
 def as_branching(branching: Any) -> list[int]:
     """The number of children at each stage."""
+    refuse_masked("branching", branching)
     entries = branching.tolist() if isinstance(branching, torch.Tensor | np.ndarray) else branching
     if not isinstance(entries, list | tuple | range) or len(entries) == 0:
         raise ValueError(f"branching must list the number of children at each stage, as [4, 2, 1], got {branching!r}")
@@ -34,6 +38,7 @@ def as_branching(branching: Any) -> list[int]:
 
 def as_numbers(name: str, value: Any) -> np.ndarray:
     """A float64 copy of a tensor, an array or nested lists."""
+    refuse_masked(name, value)
     try:
         array = np.asarray(_without_tensors(value))
     except (TypeError, ValueError) as error:
