@@ -28,6 +28,8 @@ class Domain:
     """What stands in for the entries of an invalid sample; for the diagonal only, if `semidefinite`."""
     semidefinite: bool = False
     """Whether the datum is a matrix whose symmetric part must also be positive semidefinite."""
+    saturates: bool = False
+    """Whether a finite number that is too large for the solve's dtype becomes that dtype's largest."""
 
     def violations(self, values: Tensor) -> Tensor:
         """Booleans in the shape of `values`: true outside the interval, and for NaN."""

@@ -125,6 +125,9 @@ def _read(slot: Slot, tensor: Tensor, is_batched: bool, index: TreeIndex, dtype:
         is_matrix = len(slot.given) - bool(slot.axis) == 2
         if slot.field.domain.semidefinite and is_matrix and tensor.dtype.itemsize > dtype.itemsize:
             tensor = (tensor + tensor.mT) / 2  # lest rounding a large skew part spoil the symmetric one
+        if slot.field.domain.saturates and tensor.dtype.itemsize > dtype.itemsize:
+            largest = torch.finfo(dtype).max
+            tensor = torch.where(tensor.isfinite(), tensor.clamp(-largest, largest), tensor)
         tensor = tensor.to(dtype)
     entries, own = (slot.given[0], slot.given[1:]) if slot.axis else (1, slot.given)
     shape = (entries, *(slot.own if 0 in own else own or (1,) * len(slot.own)))

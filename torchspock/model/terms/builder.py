@@ -9,15 +9,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchspock.cones import Nonnegative, Zero
+from torchspock.cones import Exponential, Nonnegative, SecondOrder, Zero
 from torchspock.cones.base import Cone
 from torchspock.model.fields import Home
 from torchspock.model.tables import Table, align, join, widen
+from torchspock.model.terms.pinned_input import bound_sizes, is_violated
 from torchspock.model.tree.index import TreeIndex
 from torchspock.standard_form import Cost, NodeMatrix, Rows
-
-_PINNED_TOLERANCE = 1e-6
-_LARGEST_RANGE = 1e6
 
 
 def is_finite_bound(offset: Tensor) -> Tensor:
@@ -122,11 +120,11 @@ class Builder:
     ) -> None:
         """Keep `matrix z + offset` in `cone`, or in copies of it, wherever the booleans `active` are true.
 
-        `scale`, by default the offset, is the size against which a pinned input's violation is measured.
+        `scale`, by default the offset, is the size of each row's bounds, which caps a pinned input's allowance.
         """
         rows = Rows(matrix.nodes, cone, matrix.node_matrix(), offset, active, is_box)
         if self._pinned and matrix.nodes.start == 0 and matrix.values.shape[2] <= len(self.root):
-            rows = self._decide_at_root(rows, offset if scale is None else scale)
+            rows = self._check_at_root(rows, offset if scale is None else scale)
         kind = type(cone) if isinstance(cone, Zero | Nonnegative) else cone
         # Only boxes merge, so that the order of the rows never depends on which matrices are batched.
         self._rows.setdefault((matrix.nodes, kind) if is_box else len(self._rows), []).append(rows)
@@ -169,15 +167,30 @@ class Builder:
         equal = lower == upper
         active = is_finite_bound(offset) & ~torch.cat([equal, equal], 1)
         counts = torch.cat([active, equal], 1).sum((0, 2)).tolist()
-        scale = None
-        if self._pinned:
-            # A bound of zero has no size of its own, so the opposite bound counts too, unless it stands for none.
-            sizes = offset[:1].detach().abs().nan_to_num(posinf=0.0)
-            scale = sizes + torch.where(sizes <= _LARGEST_RANGE, sizes, 0.0).roll(size, 1)
+        scale = bound_sizes(offset[:1]) if self._pinned else None
         both = matrix.holding(torch.cat([matrix.values, -matrix.values], 1))
         self.add_masked_rows(Nonnegative, both, offset, active, counts[: 2 * size], is_box=is_box, scale=scale)
         if any(counts[2 * size :]):
-            self.add_masked_rows(Zero, matrix, -(lower + upper) / 2, equal, counts[2 * size :], is_box=is_box)
+            self.add_masked_rows(Zero, matrix, -(lower / 2 + upper / 2), equal, counts[2 * size :], is_box=is_box)
+
+    def add_cone(self, cone: Cone, matrix: Table, offset: Tensor) -> None:
+        """As `add_rows`, but an offset that stands for no limit switches its row, or its copy of the cone, off."""
+        if isinstance(cone, Nonnegative):
+            self.add_masked_rows(Nonnegative, matrix, offset, is_finite_bound(offset))
+            return
+        if not isinstance(cone, SecondOrder | Exponential) or is_finite_bound(offset.abs()).all():
+            self.add_rows(cone, matrix, offset)
+            return
+        copies = offset.unflatten(1, (-1, cone.size))
+        active = is_finite_bound(copies[:, :, :1])
+        if isinstance(cone, Exponential):
+            active = is_finite_bound(-copies[:, :, :1]) & is_finite_bound(copies[:, :, 2:])
+            # However far its first or last row is, the cone keeps its last two nonnegative.
+            remaining = ~active & is_finite_bound(copies) & (torch.arange(3, device=offset.device) > 0)[:, None]
+            self.add_masked_rows(Nonnegative, matrix, offset, remaining.flatten(1, 2))
+        if active.any():
+            offset = torch.where(active, copies, cone.unit(offset)).flatten(1, 2)
+            self.add_rows(cone, matrix, offset, active.expand_as(copies).flatten(1, 2))
 
     def costs(self) -> tuple[Cost, ...]:
         return tuple(_merge_costs(group) for group in self._costs.values())
@@ -185,21 +198,10 @@ class Builder:
     def rows(self) -> tuple[Rows, ...]:
         return tuple(_merge_rows(group) for group in self._rows.values())
 
-    def _decide_at_root(self, rows: Rows, scale: Tensor) -> Rows:
+    def _check_at_root(self, rows: Rows, sizes: Tensor) -> Rows:
         """Check rows whose every variable is fixed at the root, and switch them off there: they have no interior."""
-        table, entries = rows.matrix.table.detach(), rows.matrix.index
-        matrix = table[:1] if entries is None else table.index_select(0, entries[:1])
-        terms = matrix * self.root[: matrix.shape[2]].detach()
-        values = terms.sum(2) + rows.offset[:1].detach()
-        tolerance = _PINNED_TOLERANCE * (terms.abs().sum(2) + scale[:1].detach().abs())
-        size = 1 if isinstance(rows.cone, Zero | Nonnegative) else rows.cone.size
-        copies = values[0].unflatten(0, (-1, size))
-        distance = (copies - rows.cone.project(copies)).abs().amax(1)
-        violated = distance > tolerance[0].unflatten(0, (-1, size)).amax(1)
-        if rows.active is not None:
-            violated = violated & rows.active[0, ::size]
-        self.violated.append(violated.any(0))
-        below_root = (torch.arange(len(rows.nodes), device=table.device) > 0)[:, None, None]
+        self.violated.append(is_violated(rows, self.root, sizes))
+        below_root = (torch.arange(len(rows.nodes), device=self.root.device) > 0)[:, None, None]
         return replace(rows, active=below_root if rows.active is None else rows.active & below_root)
 
 

@@ -19,6 +19,7 @@ from torchspock.model.term import Term
 from torchspock.model.terms.builder import Builder, is_finite_bound
 
 _RADIUS = Domain("be at least 0", low=0.0, high=math.inf, harmless=math.inf)
+_OFFSET = Domain("be finite", saturates=True)
 
 
 class Constraint(Term):
@@ -112,6 +113,8 @@ class Ball(MappedConstraint):
         radius = data["radius"].dense()[:, None]
         point, proper = radius == 0, (radius > 0) & is_finite_bound(radius)
         points, balls = torch.stack([point.sum(), proper.sum()]).tolist()
+        if points + balls < radius.numel():
+            offset = torch.where(point | proper, offset, 0.0)  # the centre of a ball that is off may be far too
         if points:
             builder.add_rows(Zero(size), matrix, offset, None if points == radius.numel() else point)
         if balls:
@@ -144,14 +147,18 @@ class ConicConstraint(MappedConstraint):
         return {**super().sizes(num_states, num_inputs), "rows of the cones": sum(cone.size for cone in self.cones)}
 
     def fields(self) -> dict[str, Field]:
-        shapes = {"G_x": ("nx",), "G_u": ("nu",), "h": ()}
-        return {name: Field(("rows of the cones", *shape), self.home) for name, shape in shapes.items()}
+        rows = "rows of the cones"
+        return {
+            "G_x": Field((rows, "nx"), self.home),
+            "G_u": Field((rows, "nu"), self.home),
+            "h": Field((rows,), self.home, _OFFSET),
+        }
 
     def add_to(self, builder: Builder, data: Mapping[str, Table]) -> None:
         matrix = builder.linear_map(data.get("G_x"), data.get("G_u"))
         offset = data["h"].dense() if "h" in data else builder.full(0.0, matrix.values.shape[1])
         for cone, rows in cone_runs(self.cones):
-            builder.add_rows(cone, matrix.holding(matrix.values[:, rows]), offset[:, rows])
+            builder.add_cone(cone, matrix.holding(matrix.values[:, rows]), offset[:, rows])
 
 
 PREVIOUS_INPUT = Field(("nu",), Home.ROOT, FINITE, scalar=True)
