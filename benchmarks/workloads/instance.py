@@ -117,11 +117,12 @@ class Instance:
         new = Datum(array, self.paths()[path].over, batched)
         return self._map(lambda here, datum: new if here == path else datum)
 
-    def sample(self, index: int) -> Instance:
-        """One problem of a batch."""
-        one = self._map(lambda _, datum: Datum(datum.array[index], datum.over) if datum.batched else datum)
-        x0, u0 = (start if np.ndim(start) < 2 else start[index] for start in (self.x0, self.u0))
-        return replace(one, x0=x0, u0=u0)
+    def sample(self, index: int | np.ndarray) -> Instance:
+        """One problem of a batch or, for an array of indices, the batch of those."""
+        is_batch = np.ndim(index) > 0
+        one = self._map(lambda _, datum: Datum(datum.array[index], datum.over, is_batch) if datum.batched else datum)
+        u0 = self.u0 if self.u0 is None or self.u0.ndim < 2 else self.u0[index]
+        return replace(one, x0=self.x0 if self.x0.ndim < 2 else self.x0[index], u0=u0)
 
     def problem(self, device: str = "cpu", tensors: Mapping[str, Tensor] | None = None) -> ts.Problem:
         """The torchspock problem. `tensors` stand in for the numbers at their paths, so that they get gradients."""
