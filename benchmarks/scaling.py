@@ -24,12 +24,12 @@ def tenfold(arguments: argparse.Namespace) -> list[Row]:
         "10 × the horizon": (width, 10 * horizon, batch),
         "10 × the batch": (width, horizon, 10 * batch),
     }
-    rows = []
+    rows: list[Row] = []
     for name, (*shape, size) in progress(cases.items(), "tenfold"):
         job = Job(partial(gust_fan, *shape), batch=size, backward=True, device=arguments.device, repeats=3)
         outcome, instance = run(job), job.build()
         check = verify_by_clarabel(instance, job.starts(instance), outcome.answer) if outcome.answer else outcome.check
-        row = {"case": name, "nodes": instance.tree.num_nodes, "batch": size}
+        row: Row = {"case": name, "nodes": instance.tree.num_nodes, "batch": size}
         row |= {"seconds": outcome.seconds, "MB": outcome.megabytes}
         base = rows[0] if rows else row
         growth = {"time growth": row["seconds"] / base["seconds"], "memory growth": row["MB"] / (base["MB"] or np.nan)}
@@ -41,7 +41,9 @@ def wide_node(risk: Term, children: int, arguments: argparse.Namespace) -> Row:
     instance = gust_fan(children, 2, risk)
     starts = instance.starts(arguments.wide_batch)
     solver = Torchspock(Task(instance, len(starts), backward=True, device=arguments.device))
-    answer, seconds = (one[risk.kind] for one in race({risk.kind: partial(solver, starts)}, repeats=3, budget=2.0))
+    answers, times = race({risk.kind: partial(solver, starts)}, repeats=3, budget=2.0)
+    answer, seconds = answers[risk.kind], times[risk.kind]
+    assert solver.solution is not None
     steps = int(solver.solution.iterations.max())
     return {
         "risk": risk.kind,

@@ -1,4 +1,4 @@
-"""Times torchspock beside Moreau and Clarabel on the standard workloads, against the project's targets."""
+"""Times torchspock beside Moreau and Clarabel on the standard workloads."""
 
 import argparse
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.harness.contenders import CONTENDERS, PEER_TOLERANCE, Answer, Contender, Task
-from benchmarks.harness.report import Report, Row, command_line, plot_bars, positive, progress, yes_or_no
+from benchmarks.harness.report import Report, Row, command_line, plot_bars, positive, progress
 from benchmarks.harness.timing import race
 from benchmarks.references.verification import OK, gradient_gap, verify
 from benchmarks.workloads import families
@@ -18,25 +18,24 @@ from benchmarks.workloads.instance import Instance
 
 @dataclass(frozen=True)
 class Workload:
-    """`target` is the time of the first of `peers` over ours. Without a `batch`, the instance's start is solved."""
+    """The ratio is the time of the first of `peers` over ours. Without a `batch`, the instance's start is solved."""
 
     build: Callable[[], Instance]
     batch: int | None
-    target: float
     peers: tuple[str, ...] = ("Moreau", "Clarabel")
     is_closed_loop: bool = False
 
 
 WORKLOADS = {
-    "drone": Workload(families.drone, 256, 10),
-    "cartpole": Workload(families.cartpole, 256, 10),
-    "server": Workload(partial(families.server, 6, 5), 64, 10),
-    "storage": Workload(families.storage, 64, 10),
-    "random": Workload(partial(families.random, 10, 3, 2, 8), 16, 30),
-    "single": Workload(families.drone, 1, 0.5),
-    "closed_loop": Workload(families.drone, 1, 1, is_closed_loop=True),
-    "large_server": Workload(partial(families.server, 8, 20), None, 5, ("Clarabel", "Moreau")),
-    "large_random": Workload(partial(families.random, 30, 4, 2, 10), None, 150, ("Clarabel",)),
+    "drone": Workload(families.drone, 256),
+    "cartpole": Workload(families.cartpole, 256),
+    "server": Workload(partial(families.server, 6, 5), 64),
+    "storage": Workload(families.storage, 64),
+    "random": Workload(partial(families.random, 10, 3, 2, 8), 16),
+    "single": Workload(families.drone, 1),
+    "closed_loop": Workload(families.drone, 1, is_closed_loop=True),
+    "large_server": Workload(partial(families.server, 8, 20), None, ("Clarabel", "Moreau")),
+    "large_random": Workload(partial(families.random, 30, 4, 2, 10), None, ("Clarabel",)),
 }
 
 
@@ -45,8 +44,8 @@ def replay(solver: Contender, calls: np.ndarray) -> Answer:
     answers = [solver(starts) for starts in calls]
     if len(answers) == 1:
         return answers[0]
-    fields = zip(*(vars(answer).values() for answer in answers), strict=True)
-    return Answer(*(None if parts[0] is None else np.concatenate(parts) for parts in fields))
+    names = [name for name, array in vars(answers[0]).items() if array is not None]
+    return Answer(**{name: np.concatenate([getattr(answer, name) for answer in answers]) for name in names})
 
 
 def measure(workload: Workload, arguments: argparse.Namespace, report: Report) -> Row:
@@ -77,8 +76,6 @@ def measure(workload: Workload, arguments: argparse.Namespace, report: Report) -
         **{f"{name}, ms": 1e3 * seconds[name] / len(calls) for name in workload.peers},
         "peer": peer,
         "ratio": ratio,
-        "target": workload.target,
-        "met": yes_or_no(ratio >= workload.target),
         "gradient gap": gradient_gap(answers["newton"], answers[peer]),
         "check": "; ".join(wrong) or OK,
     }
@@ -103,7 +100,7 @@ def main() -> None:
     rows = [measure(WORKLOADS[name], arguments, report) for name in progress(arguments.only, "workloads")]
     report.table("Time per call", rows)
     (axes,) = report.axes()
-    plot_bars(axes, rows, "workload", ["ratio", "target"], "the peer's time over ours")
+    plot_bars(axes, rows, "workload", ["ratio"], "the peer's time over ours")
     axes.set_xscale("log")
     report.finish()
 

@@ -1,6 +1,7 @@
 """Samples a second against the size of the batch, and the flop rate on large dense problems."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 
 from benchmarks.harness.contenders import CONTENDERS, PEER_TOLERANCE, Task, Torchspock
@@ -11,7 +12,7 @@ from benchmarks.references.verification import OK, verify
 from benchmarks.workloads import families
 from benchmarks.workloads.instance import Instance
 
-DENSE = {
+DENSE: dict[str, Callable[[], Instance]] = {
     "small": partial(families.random, 10, 3, 2, 8),
     "large": partial(families.random, 30, 4, 2, 10),
     "largest": families.largest_random,

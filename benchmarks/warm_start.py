@@ -1,5 +1,6 @@
 """The Newton steps that warm starts save, in closed-loop MPC and when a sample is revisited in training."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -12,7 +13,7 @@ from benchmarks.workloads import families
 from benchmarks.workloads.episodes import mean_steps, mpc_visits, solve_in_turn, training_visits
 from benchmarks.workloads.instance import Instance
 
-FAMILIES = {
+FAMILIES: dict[str, Callable[[], Instance]] = {
     "drone": families.drone,
     "cartpole": families.cartpole,
     "storage": families.storage,
@@ -61,7 +62,10 @@ def main() -> None:
         "the start stays, while each sample's `Q`, `R` and `x_ref` take a random step of relative size "
         f"{arguments.drift:g}, as an optimiser's updates would move them."
     )
-    uses = {"MPC": mpc_visits, "training": partial(training_visits, drift=arguments.drift)}
+    uses: dict[str, Callable[[Instance, int, int], list[Instance]]] = {
+        "MPC": mpc_visits,
+        "training": partial(training_visits, drift=arguments.drift),
+    }
     rows = [
         measure(use, uses[use](FAMILIES[name](), 1 + arguments.visits, arguments.batch), arguments.device)
         for name, use in progress([(name, use) for name in arguments.only for use in uses], "cases")

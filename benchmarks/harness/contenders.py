@@ -54,16 +54,16 @@ Contender = Callable[[np.ndarray], Answer]
 class Torchspock:
     """The layer. `solution` is the latest call's."""
 
-    def __init__(self, task: Task, **settings: Any) -> None:
-        tolerance = {} if task.tol is None else {"tol": task.tol}
-        settings = ts.Settings(on_failure="ignore", **tolerance, **settings)
+    def __init__(self, task: Task, **options: Any) -> None:
+        settings = ts.Settings(on_failure="ignore", tol=task.tol, **options)
         self._task, self._layer = task, ts.RAOCPLayer(task.instance.problem(task.device), settings)
         self.solution: ts.Solution | None = None
 
     def __call__(self, starts: np.ndarray) -> Answer:
         x0 = torch.tensor(starts, device=self._task.device, requires_grad=self._task.backward)
         self.solution = found = self._layer(x0, warm_start=self.solution if self._task.warm else None)
-        return Answer(*map(_numpy, (found.solved, found.value, found.x, found.u)), _gradient(found.u0, x0))
+        solved, value, x, u = map(_numpy, (found.solved, found.value, found.x, found.u))
+        return Answer(solved, value, x, u, _gradient(found.u0, x0))
 
 
 class _ConicPeer:

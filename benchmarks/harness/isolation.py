@@ -105,16 +105,16 @@ def _work(job: Job, sender: Connection) -> None:
     starts = job.starts(instance)
     solver = CONTENDERS[job.solver](Task(instance, len(starts), job.backward, job.tol, job.device))
     sender.send(None)
-    answer, seconds = (one[job.solver] for one in race({job.solver: lambda: solver(starts)}, job.repeats, budget=5.0))
+    answers, seconds = race({job.solver: lambda: solver(starts)}, job.repeats, budget=5.0)
     on_device = torch.cuda.max_memory_allocated(job.device) / 1e6 if torch.device(job.device).type == "cuda" else 0
-    sender.send(Outcome(seconds, _peak_megabytes() - baseline + on_device, answer))
+    sender.send(Outcome(seconds[job.solver], _peak_megabytes() - baseline + on_device, answers[job.solver]))
 
 
 def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def _resident_megabytes(pid: int) -> float:
+def _resident_megabytes(pid: int | None) -> float:
     """Another process's peak, or where the system does not keep that, its present size. NaN without `/proc`."""
     try:
         lines = Path(f"/proc/{pid}/status").read_text().splitlines()

@@ -7,15 +7,18 @@ import math
 import os
 import platform
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from tqdm import tqdm
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 Item = TypeVar("Item")
-Row = Mapping[str, Any]
+Row = dict[str, Any]
 
 
 def command_line(description: str | None, *, timing: bool = False) -> argparse.ArgumentParser:
@@ -50,7 +53,9 @@ class Report:
 
     def __init__(self, name: str, arguments: argparse.Namespace, variant: str = "") -> None:
         self._path = arguments.out / (f"{name}_{variant}" if variant else name)
-        self._parts, self._failures, self._figure = [], [], None
+        self._parts: list[str] = []
+        self._failures: list[str] = []
+        self._figure: Figure | None = None
         command = " ".join([f"python -m benchmarks.{name}", *sys.argv[1:]])
         self.text(f"# {name}\n\n`{command}` on {_hardware(arguments.device)}.")
 

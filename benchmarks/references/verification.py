@@ -45,7 +45,7 @@ def gradient_gap(ours: Answer, theirs: Answer) -> float:
     if ours.gradient is None or theirs.gradient is None:
         return np.nan
     # A saturated input has a zero gradient, from which any rounding error is infinitely far.
-    size = max(np.linalg.norm(ours.gradient), np.linalg.norm(theirs.gradient), 1e-2)
+    size = max(float(np.linalg.norm(ours.gradient)), float(np.linalg.norm(theirs.gradient)), 1e-2)
     return float(np.linalg.norm(ours.gradient - theirs.gradient) / size)
 
 

@@ -49,7 +49,7 @@ class Draft:
         root = self.rng.normal(size=(size, rank or size + 2))
         return root @ root.T / root.shape[1]
 
-    def on_edges(self, draw: Callable[[], np.ndarray]) -> Datum:
+    def on_edges(self, draw: Callable[[], np.ndarray | float]) -> Datum:
         return self._spread(draw, self.edge_axis, self.tree.horizon)
 
     def on_nodes(self, draw: Callable[[], np.ndarray | float], *, states: bool = False) -> Datum:
@@ -77,7 +77,8 @@ class Draft:
         """Random `G_x` and `G_u`, for the letters in `on`, and what they make of the trajectory."""
         nodes = self.tree.num_nonleaf if "u" in on else self.tree.num_nodes
         matrices = {f"G_{one}": self.rng.normal(size=(count, self.nx if one == "x" else self.nu)) for one in on}
-        return matrices, sum((self.x if name == "G_x" else self.u)[:nodes] @ G.T for name, G in matrices.items())
+        parts = [(self.x if name == "G_x" else self.u)[:nodes] @ G.T for name, G in matrices.items()]
+        return matrices, np.sum(parts, 0)
 
     def set(self, **changes: object) -> None:
         self.instance = self.instance.replace(**changes)
@@ -90,7 +91,7 @@ class Draft:
 
     def _spread(self, draw: Callable[[], np.ndarray | float], axis: Axis, stages: int) -> Datum:
         lengths = {"event": self.tree.num_events, "stage": stages, "node": self.tree.num_nodes}
-        return Datum(draw() if axis == "shared" else np.stack([draw() for _ in range(lengths[axis])]), axis)
+        return Datum(np.array(draw() if axis == "shared" else [draw() for _ in range(lengths[axis])]), axis)
 
 
 def _conic_risk(build: Callable[..., conic_risks.ConicSet], d: Draft) -> Term:

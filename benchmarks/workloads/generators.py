@@ -33,7 +33,8 @@ def family_member(name: str, rng: np.random.Generator) -> Instance:
         case "server":
             return families.server(*rng.integers([3, 2], [7, 7]).tolist())
         case "random":
-            return families.random(*rng.integers([2, 2, 1, 4], [7, 5, 3, 8]).tolist(), seed)
+            nu, events, stop, horizon = rng.integers([2, 2, 1, 4], [7, 5, 3, 8]).tolist()
+            return families.random(nu, events, stop, horizon, seed)
         case "network":
             nu = int(rng.integers(2, 5))
             instance = families.network(rng.integers(1, 4, 2).cumsum().tolist(), 8, 2 * nu, nu, seed)

@@ -64,7 +64,9 @@ class Term:
 
 def term(kind: str, **arguments: Any) -> Term:
     """A `Term` from the keyword arguments of its class. `cones` is a `Cones`, and `build` returns one."""
-    options = {name: arguments.pop(name) for name in ("terminal", "cones", "build") if name in arguments}
+    options: dict[str, Any] = {
+        name: arguments.pop(name) for name in ("terminal", "cones", "build") if name in arguments
+    }
     return Term(kind, data_of(**arguments), options)
 
 
@@ -178,7 +180,7 @@ def stack(instances: Sequence[Instance]) -> Instance:
         arrays = np.stack([data[path].array for data in paths])
         return datum if (arrays == datum.array).all() else Datum(arrays, datum.over, batched=True)
 
-    u0 = None if first.u0 is None else np.stack([one.u0 for one in instances])
+    u0 = None if first.u0 is None else np.array([one.u0 for one in instances])
     return replace(first._map(join), x0=np.stack([one.x0 for one in instances]), u0=u0)
 
 
