@@ -1,35 +1,67 @@
 """Reference answers kept on disk, under a key that changes with the instance and with the reference's code."""
 
 import hashlib
+import os
 import pickle
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
+from importlib.metadata import version
 from pathlib import Path
+from typing import TypeVar
 
-import clarabel
 import numpy as np
 
-from benchmarks.references import reference
+from benchmarks.references import clean, reference
+from benchmarks.references.reference import Reference
 from benchmarks.workloads.instance import Instance
 
-_SOURCES = ("references/*.py", "workloads/instance.py", "workloads/conic_risks.py")
+Result = TypeVar("Result")
+
+_ROOT = Path(__file__).parents[2]
+_SOURCES = (
+    *(f"references/{name}.py" for name in ("clean", "conic_model", "nested", "program", "reference", "risk_duals")),
+    "workloads/instance.py",
+    "workloads/conic_risks.py",
+)
 
 
-def cached_reference(instance: Instance, out: Path, *, polish: bool = True) -> reference.Reference:
-    key = hashlib.sha256(_code_digest() + pickle.dumps((instance, polish))).hexdigest()[:32]
-    path = out / "references" / f"{key}.npz"
-    if path.exists():
-        with np.load(path) as saved:
-            return reference.Reference(str(saved["status"]), float(saved["value"]), saved.get("x"), saved.get("u"))
-    answer = reference.solve(instance, polish=polish)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    unfinished = path.with_suffix(".part.npz")
-    np.savez(unfinished, **{name: value for name, value in vars(answer).items() if value is not None})
-    unfinished.replace(path)
-    return answer
+def cached_reference(instance: Instance, out: Path, *, polish: bool = True) -> Reference:
+    return _cached(partial(reference.solve, polish=polish), f"polish={polish}", instance, out)
+
+
+def cached_clean_reference(instance: Instance, out: Path) -> Reference:
+    return _cached(clean.solve, "clean", instance, out)
 
 
 @cache
-def _code_digest() -> bytes:
-    paths = (path for pattern in _SOURCES for path in sorted(Path(__file__).parents[1].glob(pattern)))
-    sources = b"".join(path.read_bytes() for path in paths)
-    return hashlib.sha256(sources + clarabel.__version__.encode()).digest()
+def source_digest(*patterns: str) -> str:
+    """A digest of the project's files that match `patterns`, and of the versions of the reference solvers."""
+    sources = b"".join(path.read_bytes() for pattern in patterns for path in sorted(_ROOT.glob(pattern)))
+    return hashlib.sha256(sources + (version("clarabel") + version("highspy")).encode()).hexdigest()[:16]
+
+
+def remembered(path: Path, compute: Callable[[], Result]) -> Result:
+    """What `compute` returned when it last ran for `path`. A run that is cut short leaves no partial file there."""
+    if path.exists():
+        return pickle.loads(path.read_bytes())
+    result = compute()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    unfinished = path.with_suffix(f".{os.getpid()}.part")
+    unfinished.write_bytes(pickle.dumps(result))
+    unfinished.replace(path)
+    return result
+
+
+def _cached(solve: Callable[[Instance], Reference], method: str, instance: Instance, out: Path) -> Reference:
+    folder = out / "references" / source_digest(*(f"benchmarks/{name}" for name in _SOURCES))
+    return remembered(folder / f"{_key(instance, method)}.pickle", partial(solve, instance))
+
+
+def _key(instance: Instance, method: str) -> str:
+    """Made of the numbers themselves, since the pickle of a tensor differs from run to run."""
+    tree, paths = instance.tree, instance.paths()
+    arrays = [tree.parents, tree.conditional, tree.events, instance.x0, instance.u0]
+    numbers = [np.asarray(one) for one in (*arrays, *(datum.array for datum in paths.values())) if one is not None]
+    terms = [(one.kind, one.options) for one in (instance.risk, *instance.constraints, *instance.penalties)]
+    layout = [method, [(path, datum.over) for path, datum in paths.items()], [one.shape for one in numbers], terms]
+    return hashlib.sha256(pickle.dumps(layout) + b"".join(one.tobytes() for one in numbers)).hexdigest()[:32]

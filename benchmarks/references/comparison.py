@@ -66,18 +66,19 @@ def compare(
     solution: ts.Solution,
     reference: Reference | None = None,
     *,
-    index: int | tuple[()] = (),
+    index: int | None = None,
     accuracy: Accuracy = PROMISED,
 ) -> Comparison:
     """Compares `solution`, or its sample `index`, with the reference, which is solved here if it is not given."""
-    instance = instance if index == () else instance.sample(index)
+    if index is not None:
+        instance, solution = instance.sample(index), solution[index]
     reference = reference or references.solve(instance)
-    status = ts.Status(int(solution.status[index])).name.lower()
+    status = ts.Status(int(solution.status)).name.lower()
     if status != "solved":
-        return Comparison(_judge_refusal(status, reference.status), status, reference.status)
+        return Comparison(judge_refusal(status, reference.status), status, reference.status)
 
     program = Program(instance)
-    x, u, value = (one[index].detach().cpu().double().numpy() for one in (solution.x, solution.u, solution.value))
+    x, u, value = (one.detach().cpu().double().numpy() for one in (solution.x, solution.u, solution.value))
     result = Comparison(Verdict.WRONG, status, reference.status, violation=nested.violation(program, x, u))
     if not result.violation <= accuracy.violation or reference.status == "unbounded":
         return result
@@ -89,7 +90,7 @@ def compare(
         verdict = Verdict.BORDERLINE if reference.status == "infeasible" else Verdict.UNCHECKED
         return replace(result, value_error=error, verdict=verdict if error <= accuracy.value else Verdict.WRONG)
 
-    scale = value_scale(program, reference.value, reference.x, reference.u)
+    scale = value_scale(program, reference.value, *reference.plan)
     result = replace(
         result,
         value_error=float(np.abs(np.subtract(values, reference.value)).max() / scale),
@@ -118,7 +119,8 @@ def value_scale(program: Program, value: float, x: np.ndarray, u: np.ndarray) ->
     return max(abs(value), 1e-2 * magnitude, 1e-6 * Units.guess(program).cost)
 
 
-def _judge_refusal(status: str, reference_status: str) -> Verdict:
+def judge_refusal(status: str, reference_status: str) -> Verdict:
+    """The verdict on a status other than "solved"."""
     if status not in ("infeasible", "unbounded"):
         return Verdict.UNSOLVED
     if reference_status == "failed":
@@ -128,12 +130,15 @@ def _judge_refusal(status: str, reference_status: str) -> Verdict:
 
 def _first_bounds(instance: Instance) -> tuple[np.ndarray, np.ndarray]:
     root = np.zeros(1, dtype=int)
-    lower, upper = instance.data.get("u_min", Datum(-np.inf)), instance.data.get("u_max", Datum(np.inf))
+    lower, upper = (
+        instance.data.get("u_min", Datum(np.array(-np.inf))),
+        instance.data.get("u_max", Datum(np.array(np.inf))),
+    )
     return lower.at(instance.tree, root)[0], upper.at(instance.tree, root)[0]
 
 
 def _input_range(program: Program, reference: Reference) -> np.ndarray:
     """The width of the first input's box, or where it has none, twice the input's scale."""
     lower, upper = _first_bounds(program.instance)
-    size = nested.sizes(program, nested.join(reference.x, reference.u))[program.first_input]
+    size = nested.sizes(program, nested.join(*reference.plan))[program.first_input]
     return np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 2 * size)

@@ -76,7 +76,7 @@ class ConicModel:
         for rows, epigraph in self._squares:
             dual = epigraph.dual_value
             multipliers = np.ravel(dual[0]) + np.atleast_2d(dual[1])[:, 0] if isinstance(epigraph, cp.SOC) else dual
-            tangents.append(Tangent(rows.value, multipliers))
+            tangents.append(Tangent(np.asarray(rows.value), multipliers))
         return tangents
 
     def _expression(self, rows: Affine, width: int) -> cp.Expression:

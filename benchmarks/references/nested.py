@@ -5,12 +5,15 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from scipy.optimize import minimize_scalar
-from scipy.special import logsumexp
 
 from benchmarks.references.program import Constraint, Program
 from benchmarks.workloads.instance import Cones, Term
 
-_SHAPES = {"identity": lambda rows: rows, "abs": np.abs, "positive": lambda rows: rows.clip(0)}
+_SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "identity": lambda rows: rows,
+    "abs": np.abs,
+    "positive": lambda rows: rows.clip(0),
+}
 
 
 def join(x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -70,7 +73,7 @@ def risk_of(
         case "ChiSquared" if radius > 0:
             value = _least(lambda s: np.sqrt((1 + radius) * mass @ (losses + s).clip(0) ** 2) - s)
         case "EVaR" if level < 1:
-            value = _least(lambda s: s * (logsumexp(losses / s, b=mass) - np.log(max(level, 1e-300))))
+            value = _least(lambda s: s * (np.log(mass @ np.exp(losses / s)) - np.log(max(level, 1e-300))))
         case "ChiSquared" | "EVaR":
             value = mean
         case "ConicRisk":
@@ -105,15 +108,17 @@ def cone_scales(constraint: Constraint, size: np.ndarray) -> np.ndarray:
     return np.where(scales > 0, scales, 1.0)
 
 
-def violation(program: Program, x: np.ndarray, u: np.ndarray, x0: np.ndarray | None = None) -> float:
+def violation(
+    program: Program, x: np.ndarray, u: np.ndarray, x0: np.ndarray | None = None, size: np.ndarray | None = None
+) -> float:
     """The largest violation of the start, the dynamics or a constraint, relative to its scale.
 
-    `x0` replaces the instance's start.
+    `x0` replaces the instance's start, and `size` replaces `sizes`.
     """
     z = join(x, u)
     if not np.isfinite(z).all():
         return np.inf
-    size = sizes(program, z)
+    size = sizes(program, z) if size is None else size
     worst = np.max(np.abs(x[0] - (program.instance.x0 if x0 is None else x0)) / size[: program.instance.nx])
     for constraint in program.constraints:
         vectors = constraint.rows(z).reshape(-1, constraint.width) / cone_scales(constraint, size)[:, None]

@@ -84,6 +84,9 @@ class Program:
         nodes = np.arange(self.tree.num_nodes)
         self.later, (self.nonleaf, self.leaves) = nodes[1:], np.split(nodes, [self.tree.num_nonleaf])
         self.conditional = self._conditional()
+        self.probabilities = self.conditional.copy()
+        for node in self.later:
+            self.probabilities[node] *= self.probabilities[self.parents[node]]
         self.first_input = self.tree.num_nodes * instance.nx + np.arange(instance.nu)
 
         self.dynamics = Constraint("Zero", self._dynamics())
@@ -129,7 +132,7 @@ class Program:
     def _vectors(
         self, datum: Datum | None, nodes: np.ndarray, width: int, default: float = 0.0, *, edge: bool = False
     ) -> np.ndarray:
-        entries = (datum or Datum(default)).at(self.tree, nodes, edge=edge)
+        entries = (datum or Datum(np.array(default))).at(self.tree, nodes, edge=edge)
         return np.broadcast_to(entries.reshape(len(nodes), -1), (len(nodes), width))
 
     def _deviation(self, letter: str, nodes: np.ndarray) -> Affine:
@@ -201,8 +204,8 @@ class Program:
         Q, R = data.get("Q", Datum(np.zeros((nx, nx)))), data.get("R", Datum(np.zeros((nu, nu))))
         dx, du = self._deviation("x", parents), self._deviation("u", parents)
         if "S" in data:
-            Q, R, S = (datum.at(self.tree, nodes, edge=True) for datum in (Q, R, data["S"]))
-            rows = _whiten(dx.beside(du, len(nodes)), np.block([[Q, S.mT], [S, R]]), np.arange(len(nodes)))
+            xx, uu, ux = (datum.at(self.tree, nodes, edge=True) for datum in (Q, R, data["S"]))
+            rows = _whiten(dx.beside(du, len(nodes)), np.block([[xx, ux.mT], [ux, uu]]), np.arange(len(nodes)))
         else:
             state_rows = _whiten(dx, *Q.table(self.tree, nodes, edge=True))
             rows = state_rows.beside(_whiten(du, *R.table(self.tree, nodes, edge=True)), len(nodes))
@@ -234,8 +237,10 @@ class Program:
                 raise ValueError(f"unknown penalty {record.kind}")
 
     def _soft_bound(self, record: Term, name: str, sign: int, nodes: np.ndarray, rows: Affine) -> Iterator[Cost]:
+        if name not in record.data:
+            return
         width = len(rows.offset) // len(nodes)
-        bound = self._vectors(record.data.get(name), nodes, width, sign * np.inf)
+        bound = self._vectors(record.data[name], nodes, width)
         excess = (rows - np.where(np.isfinite(bound), bound, 0)).scaled(sign * np.isfinite(bound).astype(float))
         linear, quadratic = (self._vectors(record.data.get(weight), nodes, width) for weight in ("linear", "quadratic"))
         yield Cost(nodes, excess.scaled(linear), "positive")

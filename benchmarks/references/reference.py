@@ -17,13 +17,13 @@ from benchmarks.references.conic_model import ConicModel, Units
 from benchmarks.references.program import Program
 from benchmarks.workloads.instance import Instance
 
-_SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 # Clarabel aims at the first tolerances, and calls an answer inaccurate if it stalls within the reduced ones.
 _TOLERANCES = {
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11),
     **dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-7),
 }
-_ATTEMPTS = (
+ATTEMPTS: tuple[dict[str, float], ...] = (
     {},
     {"max_step_fraction": 0.9, "equilibrate_enable": False},
     {"max_step_fraction": 0.8, "static_regularization_constant": 1e-10},
@@ -34,7 +34,7 @@ _ROUGH = tuple(dict.fromkeys(_TOLERANCES, tolerance) for tolerance in (1e-6, 1e-
 
 @dataclass(frozen=True)
 class Reference:
-    """`status` is "failed" when Clarabel could not decide. The numbers are there only when it is "solved"."""
+    """`status` is "failed" when the solver could not decide. The numbers are there only when it is "solved"."""
 
     status: Literal["solved", "infeasible", "unbounded", "failed"]
     value: float = np.nan
@@ -42,31 +42,42 @@ class Reference:
     u: np.ndarray | None = None
 
     @property
-    def u0(self) -> np.ndarray | None:
-        return None if self.u is None else self.u[0]
+    def plan(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.x is None or self.u is None:
+            raise ValueError(f"a reference that is {self.status} has no plan")
+        return self.x, self.u
+
+    @property
+    def u0(self) -> np.ndarray:
+        return self.plan[1][0]
 
 
 def solve(instance: Instance, *, polish: bool = True) -> Reference:
     """Solves one unbatched instance. Without `polish` it is about twice as fast, and `u0` is less exact."""
     program = Program(instance)
     model = ConicModel(program, Units.guess(program))
-    status = _run(model)
-    if status not in _SOLVED:
+    status = run_clarabel(model)
+    if status not in SOLVED:
         # Badly scaled costs can make a feasible problem look infeasible, so the constraints alone decide.
         bare = ConicModel(program, model.units, costs=False)
-        if (status := _run(bare)) not in _SOLVED:
+        if (status := run_clarabel(bare)) not in SOLVED:
             return Reference("infeasible" if status == cp.INFEASIBLE else "failed")
         model = ConicModel(program, Units.at(program, _point(bare)))
-        status = _run(model)
+        status = run_clarabel(model)
     if status == cp.UNBOUNDED:
         return Reference("unbounded")
 
-    if status in _SOLVED:
+    if status in SOLVED:
         model = _rescaled(model)
-        answer = (polish and _polished(model)) or model
-    else:  # A rough answer is still a good start for polishing, but is not trusted without it.
-        answer = _run(model, _ROUGH) in _SOLVED and _polished(model)
-    return Reference("solved", _value(answer), *program.split(_point(answer))) if answer else Reference("failed")
+        return answer_of((_polished(model) if polish else None) or model)
+    # A rough answer is still a good start for polishing, but is not trusted without it.
+    polished = _polished(model) if run_clarabel(model, _ROUGH) in SOLVED else None
+    return answer_of(polished) if polished else Reference("failed")
+
+
+def answer_of(model: ConicModel) -> Reference:
+    """The value and the plan of a model that has been solved."""
+    return Reference("solved", _value(model), *model.program.split(_point(model)))
 
 
 def feasibility(instance: Instance, starts: np.ndarray) -> list[str]:
@@ -74,8 +85,8 @@ def feasibility(instance: Instance, starts: np.ndarray) -> list[str]:
     program, x0, verdicts = Program(instance), cp.Parameter(instance.nx), []
     model = ConicModel(program, Units.guess(program), x0=x0, costs=False)
     for x0.value in starts:
-        status = _run(model)
-        if status in _SOLVED and nested.violation(program, *program.split(_point(model)), x0.value) <= 1e-8:
+        status = run_clarabel(model)
+        if status in SOLVED and nested.violation(program, *program.split(_point(model)), x0.value) <= 1e-8:
             verdicts.append("feasible")
         else:
             verdicts.append("infeasible" if status == cp.INFEASIBLE else "undecided")
@@ -88,7 +99,7 @@ def _rescaled(model: ConicModel) -> ConicModel:
         return model
     # A value of zero has no unit, so do not follow it all the way down.
     rescaled = ConicModel(model.program, Units(units.z, max(units.cost, 1e-8 * model.units.cost)))
-    return rescaled if _run(rescaled) in _SOLVED else model
+    return rescaled if run_clarabel(rescaled) in SOLVED else model
 
 
 def _polished(model: ConicModel) -> ConicModel | None:
@@ -96,20 +107,21 @@ def _polished(model: ConicModel) -> ConicModel | None:
     program, first, sound = model.program, model.program.first_input, None
     for _ in range(5):
         step = ConicModel(program, model.units, tangents=model.tangents())
-        if _run(step) not in _SOLVED:
+        if run_clarabel(step) not in SOLVED:
             break
         # A step's value is that of the tangents, and is right only if the true costs agree with it.
         x, u = program.split(_point(step))
         mismatch = abs(nested.nested_value(program, x, u) - _value(step)) / (model.units.cost * program.tree.horizon)
         if mismatch <= 1e-7 and nested.violation(program, x, u) <= 1e-7:
             sound = step
-            if np.abs(step.z.value[first] - model.z.value[first]).max() < 1e-5:
+            if np.abs((_point(step) - _point(model)) / model.units.z)[first].max() < 1e-5:
                 break
         model = step
     return sound
 
 
-def _run(model: ConicModel, attempts: tuple[dict[str, float], ...] = _ATTEMPTS) -> str | None:
+def run_clarabel(model: ConicModel, attempts: tuple[dict[str, float], ...] = ATTEMPTS) -> str | None:
+    """CVXPY's status after the first of `attempts` that decides, or `None`."""
     for changes in attempts:
         try:
             with warnings.catch_warnings():
@@ -117,7 +129,7 @@ def _run(model: ConicModel, attempts: tuple[dict[str, float], ...] = _ATTEMPTS) 
                 model.problem.solve(cp.CLARABEL, warm_start=False, max_threads=1, **{**_TOLERANCES, **changes})
         except cp.SolverError:
             continue
-        if model.problem.status in (*_SOLVED, cp.INFEASIBLE, cp.UNBOUNDED):
+        if model.problem.status in (*SOLVED, cp.INFEASIBLE, cp.UNBOUNDED):
             return model.problem.status
     return None
 
@@ -127,4 +139,4 @@ def _point(model: ConicModel) -> np.ndarray:
 
 
 def _value(model: ConicModel) -> float:
-    return float(model.risk.value) * model.units.cost
+    return float(np.asarray(model.risk.value)) * model.units.cost

@@ -66,7 +66,9 @@ def _dual(
             constraints += [excess >= shifted, cp.SOC(price, cp.multiply(np.sqrt(p), excess), axis=1)]
             return threshold + cp.multiply(np.sqrt(1 + scalars["radius"]), price)
         case "EVaR":
-            constraints += [cp.ExpCone(shifted, across(price), excess), _mean(p, excess) <= price]
+            # With `p` in the exponent, the excess of a rare child does not grow as `1 / p`.
+            tilted = shifted + cp.multiply(np.log(p), across(price))
+            constraints += [cp.ExpCone(tilted, across(price), excess), cp.sum(excess, axis=1) <= price]
             return threshold - cp.multiply(np.log(scalars["level"]), price)
     raise ValueError(f"unknown risk {kind}")
 

@@ -62,7 +62,7 @@ class _Draw:
     def perhaps(self, options: Sequence[str]) -> str | None:
         if self.rng.random() < 0.5:
             return None
-        self.notes.append(options[self.rng.integers(len(options))])
+        self.notes.append(options[int(self.rng.integers(len(options)))])
         return self.notes[-1]
 
     def some(self, share: float) -> np.ndarray:
