@@ -1,160 +1,139 @@
-"""Solves and differentiates data as an untrained network would emit it, and checks the outcomes with Clarabel."""
+"""Solves and differentiates hard batches, and checks the results with HiGHS and Clarabel, and by differences.
+
+A run that is stopped goes on where it left off, until the sources change. To replay a listed sample, take it from
+`hard_batch(seed, size)`, or from `stress_batch(seed, size)` if its kind is "untrained", at the size of the run.
+"""
 
 import argparse
-import math
+import hashlib
+import statistics
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
-from itertools import starmap
+from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 
-import numpy as np
 import torch
 
 import torchspock as ts
 from benchmarks.harness.report import Report, Row, command_line, plot_bars, positive, progress
-from benchmarks.harness.timing import timed
-from benchmarks.references import reference
-from benchmarks.references.cache import cached_reference
-from benchmarks.references.comparison import PROMISED, Comparison, Verdict, compare
-from benchmarks.workloads.instance import Instance
-from benchmarks.workloads.stress_batches import stress_batch
+from benchmarks.harness.stress_runs import FATAL, MOST_NODES, UNTRAINED, UNTRAINED_CHECKS, Job, Tally, run
+from benchmarks.references.cache import remembered, source_digest
+from benchmarks.references.comparison import PROMISED
+from benchmarks.references.differences import ACCURACY, Slope
+from benchmarks.workloads.hard_batches import KINDS, kind_of
 
-REQUIRED_SHARE = 0.999
-
-
-def both_passes(batch: Instance, settings: ts.Settings, device: str) -> tuple[ts.Solution, Counter[str]]:
-    """Differentiates every output by `x0` and all batched data, and counts the samples with something amiss."""
-    arrays = {path: datum.array for path, datum in batch.paths().items() if datum.batched}
-    leaves = {path: torch.tensor(array, device=device, requires_grad=True) for path, array in arrays.items()}
-    x0 = torch.tensor(batch.x0, device=device, requires_grad=True)
-    found = ts.solve(batch.problem(device, leaves), x0, settings=settings)
-    loss = found.value.sum() + found.u0.sum() + found.x.mean(1).sum() + found.u.mean(1).sum()
-    gradients = torch.cat([one.reshape(len(x0), -1) for one in torch.autograd.grad(loss, [x0, *leaves.values()])], 1)
-    outputs = (found.value, found.x, found.u, found.risk_weights, found.residual, gradients)
-    is_finite = torch.stack([one.reshape(len(x0), -1).isfinite().all(1) for one in outputs]).all(0)
-    has_gradient = (gradients != 0).any(1)
-    faults = {
-        "not finite": ~is_finite,
-        "solved, without a gradient": found.solved & ~has_gradient,
-        "unsolved, with a gradient": ~found.solved & has_gradient,
-    }
-    return found.detach(), Counter({name: int(holds.sum()) for name, holds in faults.items()})
+REQUIRED_SHARE = 0.9999
+_RESULTS = ("samples", "checked", "wrong", "feasible but unsolved", "no certificate", "undecided")
 
 
-def judge_unsolved(batch: Instance, status: np.ndarray) -> tuple[Counter[str], list[int]]:
-    """Counts the unsolved samples by what Clarabel makes of them, and lists those that may be feasible."""
-    unsolved = np.flatnonzero(status != ts.Status.SOLVED)
-    counts, missed = Counter(), []
-    # The samples of a batch share their constraints, so one model serves them all.
-    for index, verdict in zip(unsolved, reference.feasibility(batch.sample(0), batch.x0[unsolved]), strict=True):
-        is_refused = status[index] == ts.Status.INFEASIBLE
-        if verdict == "infeasible" or (verdict == "undecided" and is_refused):
-            counts["infeasible"] += 1
-            counts["infeasible, without our certificate"] += int(not is_refused)
-            counts["infeasible, by our certificate alone"] += verdict == "undecided"
-        else:
-            counts["feasible but unsolved"] += 1
-            counts["wrongly called infeasible"] += int(is_refused)
-            missed.append(int(index))
-    return counts, missed
-
-
-def check_sample(sample: Instance, solution: ts.Solution, arguments: argparse.Namespace) -> Comparison:
-    """The slow, polished reference is asked only where the quick one disagrees."""
-    quick = cached_reference(sample, arguments.out, polish=False)
-    result = compare(sample, solution, quick, accuracy=replace(PROMISED, u0=math.inf))
-    if result.passed and not result.u0_error > PROMISED.u0:
-        return result
-    return compare(sample, solution, cached_reference(sample, arguments.out))
-
-
-def run_batch(
-    seed: int, size: int, checks: np.ndarray, arguments: argparse.Namespace
-) -> tuple[Counter, Row, list[Row]]:
-    """The batch's counts, its row of the report, and the rows of its checked samples that did not pass."""
-    batch, settings = stress_batch(seed, size), ts.Settings(time_limit=arguments.time_limit, on_failure="ignore")
-    (found, counts), seconds = timed(lambda: both_passes(batch, settings, arguments.device))
-    status = found.status.cpu().numpy()
-    refusals, missed = judge_unsolved(batch, status)
-    counts.update(refusals)
-    counts.update(f"status {ts.Status(one).name}" for one in status)
-    exceptions = []
-    for index in checks.tolist():
-        result = check_sample(batch.sample(index), found[index], arguments)
-        counts[f"checked: {result.verdict}"] += 1
-        if not result.passed:
-            exceptions.append({"batch": batch.name, "sample": index, **result.row()})
-    row = {
-        "batch": batch.name,
-        "seconds": seconds,
-        "most iterations": int(found.iterations.max()),
-        **{name: counts[name] for name in ("infeasible", "feasible but unsolved", "solved, without a gradient")},
-        "first unsolved": " ".join(map(str, missed[:3])),
-    }
-    return counts, row, exceptions
-
-
-def run_batches(checked: int, arguments: argparse.Namespace) -> Iterator[tuple[Counter, Row, list[Row]]]:
-    samples, batch = arguments.samples, arguments.batch
-    chosen = np.random.default_rng(arguments.seed).choice(samples, checked, replace=False)
-    jobs = [
-        (arguments.seed + number, min(batch, samples - start), chosen[chosen // batch == number] - start, arguments)
-        for number, start in enumerate(range(0, samples, batch))
+def plan_jobs(arguments: argparse.Namespace) -> list[Job]:
+    settings = ts.Settings(
+        max_iterations=arguments.max_iterations, time_limit=arguments.time_limit, on_failure="ignore"
+    )
+    first, count = arguments.seed, arguments.batches
+    batches = [(kind_of(seed), seed, arguments.size) for seed in range(first, first + count * len(KINDS))]
+    batches += [(UNTRAINED, seed, arguments.untrained_size) for seed in range(first, first + count)]
+    return [
+        Job(kind, seed, size, arguments.gradients, settings, arguments.device)
+        for kind, seed, size in batches
+        if kind in arguments.kinds
     ]
-    if arguments.workers == 1:
-        yield from starmap(run_batch, progress(jobs, "batches"))
+
+
+def resume(job: Job, out: Path, digest: str) -> Tally:
+    """Runs `job`, unless the sources with this digest have run it before."""
+    key = hashlib.sha256(repr(job).encode()).hexdigest()[:16]
+    return remembered(out / "stress" / digest / f"{job.kind}-{job.seed}-{key}.pickle", partial(run, job, out))
+
+
+def run_jobs(jobs: Sequence[Job], out: Path, workers: int) -> Iterator[Tally]:
+    work = partial(resume, out=out, digest=source_digest("torchspock/**/*.py", "benchmarks/*/*.py"))
+    if workers == 1:
+        yield from map(work, progress(jobs, "batches"))
         return
-    # Clarabel's share of the work uses one core, so processes fill the cores better than threads do.
-    pool = ProcessPoolExecutor(arguments.workers, get_context("spawn"), torch.set_num_threads, (1,))
+    # A reference uses one core, so processes fill the cores better than threads do.
+    pool = ProcessPoolExecutor(workers, get_context("spawn"), torch.set_num_threads, (1,))
     try:
-        for future in progress([pool.submit(run_batch, *job) for job in jobs], "batches"):
+        for future in progress([pool.submit(work, job) for job in jobs], "batches"):
             yield future.result()
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def main() -> None:
-    parser = command_line(__doc__)
-    parser.add_argument("--samples", type=positive, default=100_000, help="samples in all")
-    parser.add_argument("--batch", type=positive, default=250, help="samples of one structure")
-    parser.add_argument("--checked", type=int, default=1000, help="random samples that Clarabel solves too")
-    parser.add_argument("--seed", type=int, default=0, help="the first batch's seed")
+def total(tallies: Sequence[Tally]) -> Counter[str]:
+    return sum((tally.counts for tally in tallies), Counter[str]())
+
+
+def result_row(kind: str, tallies: Sequence[Tally]) -> Row:
+    counts, iterations = total(tallies), [count for tally in tallies for count in tally.iterations]
+    return {
+        "kind": kind,
+        **{name: counts[name] for name in _RESULTS},
+        "median iterations": statistics.median_low(iterations) if iterations else None,
+        "most iterations": max(iterations, default=None),
+        "failed gradients": counts["gradient failed"],
+        "seconds": sum(tally.seconds for tally in tallies),
+    }
+
+
+def gradient_row(kind: str, tallies: Sequence[Tally]) -> Row:
+    counts = total(tallies)
+    return {"kind": kind, **{str(verdict): counts[f"gradient {verdict}"] for verdict in Slope}}
+
+
+def parse() -> argparse.Namespace:
+    parser, kinds = command_line(__doc__), [*KINDS, UNTRAINED]
+    parser.add_argument("--kinds", nargs="+", choices=kinds, default=kinds, help="the kinds to run")
+    parser.add_argument("--batches", type=positive, default=21, help="batches of each kind")
+    parser.add_argument("--size", type=positive, default=52, help="samples in a hard batch")
+    parser.add_argument("--untrained-size", type=positive, default=250, help="samples in an untrained batch")
+    parser.add_argument("--gradients", type=int, default=10, help="gradients of each batch that are checked")
+    parser.add_argument("--seed", type=int, default=0, help="the first batch's seed; later ones count up from it")
+    parser.add_argument("--max-iterations", type=positive, help="for each sample, in place of the solver's default")
     parser.add_argument("--time-limit", type=float, help="seconds for a batch's forward pass")
     parser.add_argument("--workers", type=positive, default=2, help="processes; several have one thread each")
-    arguments = parser.parse_args()
-    samples, checked = arguments.samples, min(arguments.checked, arguments.samples)
-    limit = f" but for a limit of {arguments.time_limit:g} s a batch" if arguments.time_limit else ""
+    return parser.parse_args()
+
+
+def main() -> None:
+    arguments = parse()
     report = Report("stress", arguments)
     report.text(
-        f"{samples:,} samples in batches of {arguments.batch:,}, forward and backward, at the default settings"
-        f"{limit}. Clarabel decides whether each unsolved sample is "
-        "feasible; where it cannot, the sample counts as feasible unless we hold a certificate. It also solves "
-        f"{checked:,} random samples, against which ours must have the promised accuracy. Processes: "
-        f"{arguments.workers}, of one thread each if several."
+        f"Hard batches have {arguments.size} samples, or as many of the first as have {MOST_NODES:,} nodes in all. "
+        "Each is checked against its clean form, by HiGHS if it is linear and else by Clarabel. Untrained batches "
+        f"have {arguments.untrained_size}; Clarabel checks the first {UNTRAINED_CHECKS} and the unsolved. "
+        f"A result is wrong if its status is, if its value is over {PROMISED.value:g} from the reference's or its "
+        f"plan's, or if it breaks a constraint by over {PROMISED.violation:g}, both relative. It is undecided if the "
+        "reference failed. Iterations are of solved samples, and seconds of both passes. Failed gradients are those "
+        f"flagged under a loss on the whole plan. Gradients of `value` and `u0` must be within {ACCURACY:g} of central "
+        "differences, unless those show a kink."
     )
-    totals, rows, exceptions = Counter(), [], []
-    for counts, row, failed in run_batches(checked, arguments):
-        totals.update(counts)
-        rows.append(row)
-        exceptions += failed
+    tallies = list(run_jobs(plan_jobs(arguments), arguments.out, arguments.workers))
+    groups = {kind: [tally for tally in tallies if tally.job.kind == kind] for kind in arguments.kinds}
+    groups["all"] = tallies
+    results = [result_row(*group) for group in groups.items()]
+    troubled = [tally for tally in tallies if tally.exceptions]
+    report.table("Exceptions", [row for tally in troubled for row in tally.exceptions])
+    report.table(
+        "Batches with exceptions", [{"batch": one.name, "exceptions": len(one.exceptions)} for one in troubled]
+    )
+    report.table("Results", results)
+    report.table("Gradients against differences", [gradient_row(*group) for group in groups.items()])
 
-    solved, feasible = totals["status SOLVED"], samples - totals["infeasible"]
+    counts = total(tallies)
+    solved, feasible = counts["solved"], counts["feasible"]
     report.text(f"Solved {solved:,} of {feasible:,} feasible samples: {solved / max(feasible, 1):.3%}.")
-    report.require(solved >= REQUIRED_SHARE * feasible, f"fewer than {REQUIRED_SHARE:.1%} of the feasible are solved")
-    for fault in ("not finite", "unsolved, with a gradient", "wrongly called infeasible", f"checked: {Verdict.WRONG}"):
-        totals[fault] += 0
-        report.require(totals[fault] == 0, f"{fault}: {totals[fault]}")
-    report.table("Samples", [{"outcome": name, "samples": count} for name, count in sorted(totals.items())])
-    report.table("Checked samples that did not pass", exceptions)
-    report.table("Batches", rows)
-    outcomes, times = report.axes(2)
-    statuses = [{"status": one.name, "samples": totals[f"status {one.name}"]} for one in ts.Status]
-    plot_bars(outcomes, statuses, "status", ["samples"], "samples")
-    outcomes.set_xscale("symlog")
-    times.hist([row["seconds"] for row in rows], bins=30)
-    times.set(xlabel="seconds, forward and backward", ylabel="batches")
+    report.require(solved >= REQUIRED_SHARE * feasible, f"fewer than {REQUIRED_SHARE:.2%} of the feasible are solved")
+    for fault in FATAL:
+        report.require(counts[fault] == 0, f"{fault}: {counts[fault]}")
+    # A run that could judge little must not pass for that reason.
+    slopes = sum(counts[f"gradient {verdict}"] for verdict in Slope)
+    report.require(100 * counts["undecided"] <= counts["samples"], "over 1% of the results are undecided")
+    report.require(2 * counts["gradient right"] >= slopes, "fewer than half of the gradients are confirmed")
+    rows = [row for row in results if row["most iterations"] is not None]
+    plot_bars(report.axes()[0], rows, "kind", ["median iterations", "most iterations"], "iterations")
     report.finish()
 
 

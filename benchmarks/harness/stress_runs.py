@@ -1,0 +1,170 @@
+"""One batch of the stress run: its solve, both ways, and the checks of its results and its gradients."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchspock as ts
+from benchmarks.harness.report import Row
+from benchmarks.harness.timing import timed
+from benchmarks.references import reference
+from benchmarks.references.cache import cached_clean_reference, cached_reference
+from benchmarks.references.comparison import PROMISED, Comparison, Verdict, compare, judge_refusal
+from benchmarks.references.differences import Slope, check_gradients
+from benchmarks.references.hard_checks import check_batch
+from benchmarks.workloads.hard_batches import HardBatch, hard_batch
+from benchmarks.workloads.instance import Instance
+from benchmarks.workloads.restating import Scales
+from benchmarks.workloads.stress_batches import stress_batch
+
+UNTRAINED = "untrained"
+"""The kind of `stress_batch`."""
+MOST_NODES = 12_000
+"""In all the samples of a hard batch. Only the first samples are run of one that has more."""
+UNTRAINED_CHECKS = 10
+"""An untrained sample's reference costs far more than its solve, so only the first few of a batch get one."""
+FATAL = ("wrong", "gradient wrong", "not finite", "unsolved, with a gradient", "gradient lost silently")
+
+
+@dataclass(frozen=True)
+class Job:
+    kind: str
+    seed: int
+    size: int
+    gradients: int
+    settings: ts.Settings
+    device: str
+
+
+@dataclass
+class Tally:
+    """What became of a job's samples. `iterations` are those of the solved ones, and `seconds` of both passes."""
+
+    job: Job
+    name: str = ""
+    seconds: float = math.nan
+    iterations: list[int] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+    exceptions: list[Row] = field(default_factory=list)
+
+    def note(self, sample: int, outcome: str, details: Row | None = None) -> None:
+        """Counts an exception, and keeps what it takes to replay it."""
+        self.counts[outcome] += 1
+        place = {"kind": self.job.kind, "seed": self.job.seed, "sample": sample}
+        self.exceptions.append({**place, "outcome": outcome, **(details or {})})
+
+    def add_result(self, sample: int, result: Comparison) -> None:
+        """A sample whose reference failed never passes, and counts as feasible unless we refused it."""
+        is_refused = result.status in ("infeasible", "unbounded")
+        is_feasible = result.reference_status == "solved" or (result.reference_status == "failed" and not is_refused)
+        self.counts["checked"] += result.reference_status != "failed"
+        self.counts["feasible"] += is_feasible
+        self.counts["solved"] += is_feasible and result.status == "solved" and result.verdict != Verdict.WRONG
+        if not result.passed:
+            unsolved = "feasible but unsolved" if is_feasible else "no certificate"
+            outcome = {Verdict.WRONG: "wrong", Verdict.UNCHECKED: "undecided"}.get(result.verdict, unsolved)
+            self.note(sample, outcome, {name: one for name, one in result.row().items() if name != "verdict"})
+
+
+def run(job: Job, out: Path) -> Tally:
+    """`out` holds the cache of references."""
+    tally = Tally(job)
+    if job.kind == UNTRAINED:
+        batch, solution = _run_untrained(tally, out)
+    else:
+        batch, solution = _run_hard(tally, out)
+    # A gradient takes ten solves, so the largest trees get fewer.
+    count = min(job.gradients, math.ceil(MOST_NODES / 4 / batch.stated.tree.num_nodes))
+    samples = np.random.default_rng(job.seed).permutation(np.flatnonzero(solution.solved.cpu()))[:count]
+    if len(samples):
+        _add_gradients(tally, batch.select(samples), samples)
+    return tally
+
+
+def add_unreferenced(tally: Tally, batch: Instance, status: np.ndarray, samples: np.ndarray) -> None:
+    """Counts `samples` of a batch that shares its constraints. Clarabel says if the unsolved ones are feasible."""
+    unsolved = samples[status[samples] != ts.Status.SOLVED]
+    tally.counts.update(dict.fromkeys(("feasible", "solved"), len(samples) - len(unsolved)))
+    for sample, verdict in zip(
+        unsolved.tolist(), reference.feasibility(batch.sample(0), batch.x0[unsolved]), strict=True
+    ):
+        ours = ts.Status(status[sample]).name.lower()
+        theirs = {"feasible": "solved", "undecided": "failed"}.get(verdict, verdict)
+        tally.add_result(sample, Comparison(judge_refusal(ours, theirs), ours, theirs))
+
+
+def _run_hard(tally: Tally, out: Path) -> tuple[HardBatch, ts.Solution]:
+    batch = hard_batch(tally.job.seed, tally.job.size)
+    samples = np.arange(min(tally.job.size, MOST_NODES // batch.stated.tree.num_nodes))
+    batch = batch.select(samples)
+    solution = _both_passes(tally, batch.stated)
+    references = [cached_clean_reference(batch.clean.sample(sample), out) for sample in samples.tolist()]
+    for sample, result in enumerate(check_batch(batch, solution, references)):
+        tally.add_result(sample, result)
+    return batch, solution
+
+
+def _run_untrained(tally: Tally, out: Path) -> tuple[HardBatch, ts.Solution]:
+    batch = stress_batch(tally.job.seed, tally.job.size)
+    solution = _both_passes(tally, batch)
+    referenced, others = np.split(np.arange(tally.job.size), [UNTRAINED_CHECKS])
+    for sample in referenced.tolist():
+        tally.add_result(sample, _check_untrained(batch.sample(sample), solution[sample], out))
+    add_unreferenced(tally, batch, solution.status.cpu().numpy(), others)
+    x, u = (np.broadcast_to(one, (tally.job.size, len(one))) for one in (batch.x0.std(0), batch.data["u_max"].array))
+    return HardBatch(batch, batch, Scales(x, u, solution.value.abs().cpu().numpy())), solution
+
+
+def _check_untrained(sample: Instance, solution: ts.Solution, out: Path) -> Comparison:
+    """The slow, polished reference is asked only where the quick one disagrees."""
+    quick = cached_reference(sample, out, polish=False)
+    result = compare(sample, solution, quick, accuracy=replace(PROMISED, u0=math.inf))
+    if result.passed and not result.u0_error > PROMISED.u0:
+        return result
+    return compare(sample, solution, cached_reference(sample, out))
+
+
+def _both_passes(tally: Tally, batch: Instance) -> ts.Solution:
+    """Differentiates every output by `x0` and all batched data, and notes the samples with something amiss."""
+    device, size = tally.job.device, len(batch.x0)
+    arrays = {path: datum.array for path, datum in batch.paths().items() if datum.batched}
+    leaves = {path: torch.tensor(array, device=device, requires_grad=True) for path, array in arrays.items()}
+    x0 = torch.tensor(batch.x0, device=device, requires_grad=True)
+
+    def solve() -> tuple[ts.Solution, torch.Tensor]:
+        found = ts.solve(batch.problem(device, leaves), x0, settings=tally.job.settings)
+        loss = found.value.sum() + found.u0.sum() + found.x.mean(1).sum() + found.u.mean(1).sum()
+        return found, torch.cat([one.reshape(size, -1) for one in torch.autograd.grad(loss, [x0, *leaves.values()])], 1)
+
+    (found, gradients), tally.seconds = timed(solve)
+    outputs = (found.value, found.x, found.u, found.risk_weights, found.residual, gradients)
+    has_gradient = (gradients != 0).any(1)
+    faults = {
+        "not finite": ~torch.stack([one.reshape(size, -1).isfinite().all(1) for one in outputs]).all(0),
+        "gradient failed": found.gradient_failed,
+        "gradient lost silently": found.solved & ~has_gradient & ~found.gradient_failed,
+        "unsolved, with a gradient": ~found.solved & has_gradient,
+    }
+    for outcome, holds in faults.items():
+        for sample in holds.nonzero()[:, 0].tolist():
+            tally.note(sample, outcome)
+    tally.name, tally.iterations, tally.counts["samples"] = batch.name, found.iterations[found.solved].tolist(), size
+    return found.detach()
+
+
+def _add_gradients(tally: Tally, batch: HardBatch, samples: np.ndarray) -> None:
+    job = tally.job
+    checks = check_gradients(
+        batch.stated, batch.scales, job.settings, job.seed, of_u0=batch.has_unique_u0, device=job.device
+    )
+    for sample, check in zip(samples.tolist(), checks, strict=True):
+        if check.verdict in (Slope.WRONG, Slope.FLAGGED):
+            tally.note(
+                sample, f"gradient {check.verdict}", {"derivative": check.derivative, "difference": check.difference}
+            )
+        else:
+            tally.counts[f"gradient {check.verdict}"] += 1
