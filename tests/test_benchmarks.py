@@ -1,26 +1,38 @@
 """The benchmarks' checkers must reject wrong answers, and the scripts must run."""
 
 import sys
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from scipy.io import savemat
+from scipy.sparse import csc_array
 
 import torchspock as ts
-from benchmarks import accuracy, stress
+from benchmarks import accuracy, maros_meszaros, stress
 from benchmarks.case_study_1 import performance_ratios
+from benchmarks.harness import stress_runs
 from benchmarks.harness.contenders import Answer, Clarabel, Task, Torchspock
 from benchmarks.harness.flops import product_flops
-from benchmarks.references import nested, reference
+from benchmarks.references import clean, nested, reference
 from benchmarks.references.comparison import Verdict, compare
+from benchmarks.references.differences import Slope, check_gradients
+from benchmarks.references.hard_checks import check_batch
 from benchmarks.references.program import Program
 from benchmarks.references.verification import OK, verify, verify_by_clarabel
 from benchmarks.workloads import families
 from benchmarks.workloads.generators import random_shape
+from benchmarks.workloads.hard_batches import KINDS, HardBatch, hard_batch
+from benchmarks.workloads.instance import Instance, data_of, term
+from benchmarks.workloads.quadratic_programs import QuadraticProgram
+from benchmarks.workloads.restating import Scales, rescaled
+from tests.solver_cases import IGNORE
 
 SERVER = families.server(3, 2)
 FAR_OUT = np.full(2, 50.0)
+ROOMY_BALL = term("Ball", radius=1, G_x=[[0]])
 
 
 def attained(u):
@@ -98,17 +110,102 @@ def test_a_batch_is_verified_sample_by_sample():
     assert [name for name, fault in verify(SERVER, starts, answers).items() if fault == OK] == ["ours", "Clarabel"]
 
 
+def empty_tally():
+    return stress_runs.Tally(stress_runs.Job("kind", 0, 5, 0, IGNORE, "cpu"))
+
+
 def test_the_stress_run_tells_feasible_samples_from_infeasible_ones():
-    batch = SERVER.replace(x0=np.stack([SERVER.x0, SERVER.x0, SERVER.x0, FAR_OUT, FAR_OUT]))
+    batch, tally = SERVER.replace(x0=np.stack([SERVER.x0, SERVER.x0, SERVER.x0, FAR_OUT, FAR_OUT])), empty_tally()
     status = [ts.Status.SOLVED, *[ts.Status.INFEASIBLE, ts.Status.MAX_ITERATIONS] * 2]
-    counts, missed = stress.judge_unsolved(batch, np.array(status))
-    assert missed == [1, 2]
-    assert +counts == {
-        "feasible but unsolved": 2,
-        "wrongly called infeasible": 1,
-        "infeasible": 2,
-        "infeasible, without our certificate": 1,
-    }
+    stress_runs.add_unreferenced(tally, batch, np.array(status), np.arange(5))
+    outcomes = {row["sample"]: row["outcome"] for row in tally.exceptions}
+    assert outcomes == {1: "wrong", 2: "feasible but unsolved", 4: "no certificate"}
+    assert (tally.counts["solved"], tally.counts["feasible"]) == (1, 3)
+
+
+# Two batches of each kind, and each term that can state a far limit.
+@pytest.mark.parametrize("seed", [*range(2 * len(KINDS)), 21, 31, 41, 51])
+def test_the_clean_answer_is_the_stated_problems_too(seed):
+    batch = hard_batch(seed, 2)
+    for sample in range(2):
+        answer, scales = clean.solve(batch.clean.sample(sample)), batch.scales[sample]
+        assert answer.status != "failed"
+        if answer.status == "solved":
+            (x, u), program = answer.plan, Program(batch.stated.sample(sample))
+            size = nested.join(abs(x).clip(1) * scales.x, abs(u).clip(1) * scales.u)
+            assert nested.violation(program, x * scales.x, u * scales.u, size=size) <= 1e-7
+            value = nested.nested_value(program, x * scales.x, u * scales.u)
+            assert value / scales.cost == pytest.approx(answer.value, rel=1e-6, abs=1e-6)
+
+
+def inventory(**changes):
+    """Buying 0.5, 1 and 1 just in time costs 2.55."""
+    data = data_of(A=[[1]], B=[[1]], c=[-1], r=[1], q=[0.1], u_min=[0], x_min=[0])
+    return Instance("inventory", ts.ScenarioTree.from_branching([1, 1, 1]), data, np.array([[0.5]])).replace(**changes)
+
+
+@pytest.mark.parametrize(("changes", "is_linear"), [({}, True), ({"constraints": (ROOMY_BALL,)}, False)])
+def test_both_reference_solvers_give_each_status(changes, is_linear):
+    def answer(**more):
+        return clean.solve(inventory(**changes, **more).sample(0))
+
+    assert clean.is_linear(Program(inventory(**changes).sample(0))) == is_linear
+    assert answer().value == pytest.approx(2.55)
+    assert answer(u_max=[0.5]).status == "infeasible"
+    assert answer(r=[-1]).status == "unbounded"
+
+
+@pytest.mark.parametrize(
+    ("u", "value", "reference_status", "verdict"),
+    [
+        ([0.5, 1, 1], 2.55, "solved", Verdict.MATCH),
+        ([0.5, 1, 1], 2.551, "solved", Verdict.WRONG),
+        ([0.5, 1, 1.001], 2.551, "solved", Verdict.WRONG),
+        ([0.5, 1, 1.001], 2.55, "solved", Verdict.WRONG),
+        ([0.49999, 1.00001, 1], 2.549999, "solved", Verdict.WRONG),
+        ([0.5, 1, np.nan], 2.55, "solved", Verdict.WRONG),
+        ([0.5, 1, 1], 2.55, "infeasible", Verdict.WRONG),
+        ([0.5, 1, 1], 2.55, "failed", Verdict.UNCHECKED),
+        ([0.5, 1, 1], 2.551, "failed", Verdict.WRONG),
+    ],
+)
+def test_neither_a_far_limit_nor_units_loosen_a_check(u, value, reference_status, verdict):
+    batch = inventory()
+    scales, u = Scales.uniform(batch, 1e-6, 1e6), np.array(u)[:, None]
+    x = nested.rollout(Program(batch.sample(0)), u)
+    solution = with_fields(batch.solve(), {"x": 1e-6 * x[None], "u": 1e-6 * u[None], "value": np.array([1e6 * value])})
+    hard = HardBatch(rescaled(batch, scales).replace(u_max=[1e20]), batch, scales)
+    (result,) = check_batch(hard, solution, [replace(clean.solve(batch.sample(0)), status=reference_status)])
+    assert result.verdict == verdict
+    assert result.passed == (verdict == Verdict.MATCH)
+
+
+def test_differences_tell_right_gradients_from_wrong_ones_and_from_kinks():
+    # u0 = -x0 / 2, until it meets its bound at x0 = 1.
+    data = data_of(A=[[1]], B=[[1]], R=[[1]], Q_N=[[1]], u_min=[-0.5])
+    batch = Instance("", ts.ScenarioTree.from_branching([1]), data, np.array([[0.9], [1.0], [1.1], [np.nan]]))
+
+    def verdicts(settings):
+        return [check.verdict for check in check_gradients(batch, Scales.uniform(batch), settings, seed=0)]
+
+    assert verdicts(IGNORE) == [Slope.RIGHT, Slope.KINK, Slope.RIGHT, Slope.UNDECIDED]
+    # Smoothing changes the gradients and leaves the outputs.
+    assert verdicts(replace(IGNORE, smoothing=0.1)) == [Slope.WRONG, Slope.KINK, Slope.WRONG, Slope.UNDECIDED]
+
+
+def test_a_rerun_repeats_only_what_has_changed(tmp_path, monkeypatch):
+    calls = Counter()
+
+    def count(module, name):
+        function = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *arguments: calls.update([name]) or function(*arguments))
+
+    count(clean, "solve")
+    count(stress, "run")
+    job = stress_runs.Job("prices", 6, 2, 0, IGNORE, "cpu")
+    for digest, runs in (("old", 1), ("old", 1), ("new", 2)):
+        assert stress.resume(job, tmp_path, digest).counts["checked"] == 2
+        assert calls == {"solve": 2, "run": runs}
 
 
 def test_a_failure_is_infinitely_slow_in_the_profile():
@@ -147,7 +244,7 @@ def exit_code(script, options, out, monkeypatch):
     ("script", "options", "line"),
     [
         (accuracy, "--count 1 --features L1 --combinations 0", "| families | 1 | 1 |"),
-        (stress, "--samples 10 --checked 2 --workers 1", "| not finite | 0 |"),
+        (stress, "--kinds prices untrained --batches 1 --size 3 --untrained-size 2 --workers 1", "| all | 5 | 5 | 0 |"),
     ],
     ids=["accuracy", "stress"],
 )
@@ -161,3 +258,28 @@ def test_a_script_writes_its_table_and_plot(script, options, line, tmp_path, mon
 def test_a_script_fails_when_a_check_does(tmp_path, monkeypatch):
     assert exit_code(accuracy, "--count 1 --features --combinations 0 --time-limit 1e-9", tmp_path, monkeypatch) == 1
     assert "unsolved" in (tmp_path / "accuracy.md").read_text(encoding="utf-8").partition("Failed checks")[2]
+
+
+@pytest.fixture
+def tiny_program(tmp_path):
+    """The least of `|z - (1, 2)|^2` with `z[0] + z[1] <= 1` and `z[0] >= -5` is 2, at `(0, 1)`."""
+    matrices = {"P": csc_array(2 * np.eye(2)), "A": csc_array([[1.0, 1], [1, 0], [0, 1]])}
+    savemat(tmp_path / "TINY.mat", {**matrices, "q": [-2, -4], "r": 5, "l": [-1e20, -5, -1e20], "u": [1, 1e20, 1e20]})
+    return tmp_path / "TINY.mat"
+
+
+def test_a_folder_of_quadratic_programs_is_solved(tiny_program, tmp_path, monkeypatch):
+    assert exit_code(maros_meszaros, f"{tiny_program.parent} --max-iterations 60", tmp_path, monkeypatch) == 0
+    table = (tmp_path / "maros_meszaros.md").read_text(encoding="utf-8")
+    assert "| 1e20 | 1 | 0 | 0 | 0 |" in table and "| inf | 1 | 0 | 0 | 0 |" in table
+
+
+@pytest.mark.parametrize(
+    ("z", "value", "verdict"),
+    [([0, 1], -3, "match"), ([0, 1], -2.999, "wrong"), ([0, 0.9], -3, "wrong"), ([2, 3], -3, "wrong")],
+)
+def test_an_answer_to_a_quadratic_program_is_judged(tiny_program, z, value, verdict):
+    program = QuadraticProgram.load(tiny_program).with_infinities()
+    solution = with_fields(ts.solve(program.problem(), [0.0]), {"u0": np.array(z, float), "value": np.array(value)})
+    status, expected, _ = maros_meszaros.solve_by_clarabel(program)
+    assert maros_meszaros.judge(program, solution, status, expected)["verdict"] == verdict

@@ -17,24 +17,24 @@ NO_BOUND = 9e19
 
 @dataclass(frozen=True)
 class QuadraticProgram:
-    """Minimise `z'Pz / 2 + q'z + r` with `lower <= A z <= upper`. The last rows of `A`, `(m, n)`, are the identity."""
+    """Minimise `z'Pz / 2 + q'z` with `lower <= A z <= upper`. `A`, `(m, n)`, ends in the identity."""
 
     name: str
     P: np.ndarray
     q: np.ndarray
-    r: float
     A: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
 
     @classmethod
     def load(cls, path: Path) -> QuadraticProgram:
+        """Leaves out the constant `r`, which changes no plan."""
         fields = loadmat(path)
         P, A = (sp.csr_array(fields[name]).toarray().astype(float) for name in "PA")
-        q, r, lower, upper = (fields[name].ravel().astype(float) for name in "qrlu")
+        q, lower, upper = (fields[name].ravel().astype(float) for name in "qlu")
         if not np.array_equal(A[-len(q) :], np.eye(len(q))):
             raise ValueError(f"{path}: the last {len(q)} rows of A must be the identity")
-        return cls(path.stem, P, q, r.item(), A, lower, upper)
+        return cls(path.stem, P, q, A, lower, upper)
 
     def with_infinities(self) -> QuadraticProgram:
         lower, upper = (
@@ -43,7 +43,7 @@ class QuadraticProgram:
         return replace(self, lower=lower, upper=upper)
 
     def problem(self) -> ts.Problem:
-        """`z` is the input, and the one state is idle. The value leaves `r` out."""
+        """`z` is the input, and the one state is idle."""
         n = len(self.q)
         rows = [ts.Polyhedron(G_u=self.A[:-n], lower=self.lower[:-n], upper=self.upper[:-n])] if len(self.A) > n else []
         return ts.Problem(
@@ -58,7 +58,6 @@ class QuadraticProgram:
         )
 
     def value(self, z: np.ndarray) -> float:
-        """The objective without `r`."""
         return float(z @ self.P @ z / 2 + self.q @ z)
 
     def violation(self, z: np.ndarray) -> float:
