@@ -1,11 +1,14 @@
 """The answer to a clean problem, one whose numbers are of order 1: by HiGHS if it is linear, and else by Clarabel."""
 
+from copy import copy
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
 from benchmarks.references import nested, reference
 from benchmarks.references.conic_model import ConicModel, Units
-from benchmarks.references.program import Program
+from benchmarks.references.program import Affine, Constraint, Program
 from benchmarks.references.reference import Reference
 from benchmarks.workloads.instance import Instance
 
@@ -23,7 +26,7 @@ def solve(instance: Instance) -> Reference:
     """Solves one unbatched instance. It has "failed" unless its plan is feasible and attains its value."""
     program = Program(instance)
     units = Units(np.ones(instance.num_variables), 1.0)
-    model, status = ConicModel(program, units), None
+    model = ConicModel(program, units)
     for options in [_HIGHS] if is_linear(program) else reference.ATTEMPTS:
         status = _run(model, options)
         if status in reference.SOLVED and _is_sound(answer := reference.answer_of(model), program):
@@ -31,10 +34,11 @@ def solve(instance: Instance) -> Reference:
         if status in cp.settings.INF_OR_UNB:
             break
     # An unbounded direction proves nothing without a feasible point, so the constraints alone decide.
-    bare = _run(ConicModel(program, units, costs=False), _HIGHS if is_linear(program) else {})
+    bare = _status(ConicModel(program, units, costs=False))
     if bare == cp.INFEASIBLE:
         return Reference("infeasible")
-    is_unbounded = bare == cp.OPTIMAL and status in (cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED)
+    rays = _status(ConicModel(_recession(program), units, x0=cp.Constant(0 * instance.x0)))
+    is_unbounded = bare == cp.OPTIMAL and rays in (cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED)
     return Reference("unbounded" if is_unbounded else "failed")
 
 
@@ -55,6 +59,27 @@ def value_size(program: Program, value: float, x: np.ndarray, u: np.ndarray) -> 
     """What an error in the value is held against: the value, or the expected size of its terms if they cancel."""
     terms = nested.node_costs(program, nested.join(x, u), absolute=True) @ program.probabilities
     return max(abs(value), float(terms), LEAST_VALUE)
+
+
+def _recession(program: Program) -> Program:
+    """The directions in which a plan can go without end and no square grows, with the slope of the cost as their cost.
+
+    Clarabel often stalls on an unbounded problem that has squares, and this one has none.
+    """
+
+    def through_zero(rows: Affine) -> Affine:
+        return replace(rows, offset=0 * rows.offset)
+
+    squares = [cost for cost in program.costs if cost.squared]
+    flat = [Constraint("Nonnegative" if one.shape == "positive" else "Zero", -one.rows) for one in squares]
+    rays = copy(program)
+    rays.constraints = [replace(one, rows=through_zero(one.rows)) for one in (*program.constraints, *flat)]
+    rays.costs = [replace(cost, rows=through_zero(cost.rows)) for cost in program.costs if not cost.squared]
+    return rays
+
+
+def _status(model: ConicModel) -> str | None:
+    return _run(model, _HIGHS if is_linear(model.program) else {})
 
 
 def _run(model: ConicModel, options: dict[str, float]) -> str | None:
