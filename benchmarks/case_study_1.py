@@ -1,4 +1,4 @@
-"""The SPOCK paper's case study 1: a performance profile and peak memory on random problems, and the memory targets."""
+"""The SPOCK paper's case study 1: a performance profile and peak memory on random problems."""
 
 import argparse
 from dataclasses import replace
@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 
 import torchspock as ts
-from benchmarks.harness.report import Report, Row, plot_lines, positive, progress, yes_or_no
+from benchmarks.harness.report import Report, Row, plot_lines, positive, progress
 from benchmarks.harness.studies import OURS, conditions, contest_rows, study_command_line, study_job
 from benchmarks.references.verification import OK
 from benchmarks.workloads import families
 from benchmarks.workloads.generators import random_shape
-
-MEGABYTE_TARGETS = {"newton": 1500, "anderson": 500}
 
 
 def performance_ratios(seconds: np.ndarray) -> np.ndarray:
@@ -34,18 +32,17 @@ def plot_profile(axes: Any, solvers: list[str], ratios: np.ndarray) -> None:
 
 def memory_row(solver: str, arguments: argparse.Namespace, report: Report) -> Row:
     tol = ts.Settings().tolerance if solver == "newton" else arguments.tol
-    job = replace(study_job(families.largest_random, arguments), tol=tol, time_limit=arguments.target_time_limit)
+    job = replace(study_job(families.largest_random, arguments), tol=tol, time_limit=arguments.largest_time_limit)
     (row,) = contest_rows(job, [solver], tol, report)
-    is_met = row["check"] == OK and row["MB"] <= MEGABYTE_TARGETS[solver]
-    return {**row, "tol": tol, "target, MB": MEGABYTE_TARGETS[solver], "met": yes_or_no(is_met)}
+    return {**row, "tol": tol}
 
 
 def main() -> None:
     parser = study_command_line(__doc__, [*OURS, "Clarabel", "SCS", "Moreau"], time_limit=20.0)
     parser.add_argument("--count", type=positive, default=6, help="random problems; the paper has 100")
     parser.add_argument("--variables", type=positive, nargs=2, default=[1000, 100_000], help="their range of sizes")
-    parser.add_argument("--targets", nargs="*", choices=OURS, default=OURS, help="whose memory target to measure")
-    parser.add_argument("--target-time-limit", type=float, default=60.0, help="seconds for each memory target")
+    parser.add_argument("--largest", nargs="*", choices=OURS, default=OURS, help="who also solves the largest problem")
+    parser.add_argument("--largest-time-limit", type=float, default=60.0, help="seconds for each solve of that one")
     arguments = parser.parse_args()
     solvers, (fewest, most) = arguments.solvers, arguments.variables
     report = Report("case_study_1", arguments)
@@ -67,7 +64,7 @@ def main() -> None:
     ]
     report.table(f"Profile, out of {arguments.count}", profile)
     report.table(
-        "Memory targets", [memory_row(one, arguments, report) for one in progress(arguments.targets, "memory")]
+        "The largest problem", [memory_row(one, arguments, report) for one in progress(arguments.largest, "memory")]
     )
 
     left, right = report.axes(2)

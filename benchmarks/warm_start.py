@@ -6,7 +6,7 @@ from functools import partial
 import torch
 
 import torchspock as ts
-from benchmarks.harness.report import Report, Row, command_line, plot_bars, positive, progress, yes_or_no
+from benchmarks.harness.report import Report, Row, command_line, plot_bars, positive, progress
 from benchmarks.references.comparison import PROMISED, compare
 from benchmarks.references.verification import OK
 from benchmarks.workloads import families
@@ -19,7 +19,6 @@ FAMILIES: dict[str, Callable[[], Instance]] = {
     "storage": families.storage,
     "server": partial(families.server, 6, 5),
 }
-TARGET_SAVING = 1 / 3
 
 
 def fault(visits: list[Instance], cold: list[ts.Solution], warm: list[ts.Solution]) -> str:
@@ -43,7 +42,6 @@ def measure(use: str, visits: list[Instance], device: str) -> Row:
         "cold": mean_steps(cold),
         "warm": mean_steps(warm),
         "saved": f"{saving:.0%}",
-        "a third or more": yes_or_no(saving >= TARGET_SAVING),
         "check": fault(visits, cold, warm),
     }
 

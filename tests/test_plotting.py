@@ -67,6 +67,20 @@ def test_convergence_ends_at_the_tolerance_or_at_the_limit(ax):
     assert plain[-1, 0] == 20 and plain[-1, 1] > 1e-6
 
 
+def test_convergence_takes_one_solve_for_each_method(ax, monkeypatch):
+    solves = []
+
+    def counted(*arguments, settings, **keywords):
+        solves.append((settings.directions, settings.precondition))
+        return ts.solve(*arguments, settings=settings, **keywords)
+
+    monkeypatch.setattr(ts.plotting, "solve", counted)
+    plot_convergence(cart(), STARTS[0], ts.Settings.spock(max_iterations=5), ["newton", "anderson"], ax=ax)
+    assert solves == [("newton", "diagonal"), ("anderson", "diagonal")]
+    assert [line.get_label() for line in ax.lines] == ["newton", "anderson, diagonal", "tol"]
+    assert ax.lines[1].get_xdata().tolist() == [1, 2, 3, 4, 5]
+
+
 def test_a_new_figure_is_made_if_no_axes_are_given():
     pyplot.switch_backend("agg")
     first, second = plot_tree(IRREGULAR), plot_tree(IRREGULAR)

@@ -13,6 +13,7 @@ from torchspock.model.risks.conic import ConicRisk
 from torchspock.model.terms.constraints import Ball, ConicConstraint, Polyhedron, RateLimit
 from torchspock.model.terms.penalties import L1, RatePenalty, SoftBox
 from torchspock.model.tree import ScenarioTree
+from torchspock.progress import Progress, Step
 from torchspock.settings import Settings
 from torchspock.solution import Solution
 from torchspock.solving import solve
@@ -34,6 +35,7 @@ __all__ = [
     "Nonnegative",
     "Polyhedron",
     "Problem",
+    "Progress",
     "RAOCPLayer",
     "RateLimit",
     "RatePenalty",
@@ -45,6 +47,7 @@ __all__ = [
     "SolveError",
     "SolveWarning",
     "Status",
+    "Step",
     "TotalVariation",
     "WorstCase",
     "Zero",

@@ -1,6 +1,5 @@
 """What is said and done about samples that were not solved."""
 
-import inspect
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchspock.caller import depth_of_caller
 from torchspock.settings import Settings
 from torchspock.solution import Solution
 from torchspock.status import Status
@@ -51,18 +51,10 @@ def _samples(chosen: np.ndarray) -> str:
     return f"sample{'s' * (len(names) > 1)} {_listed(names)}"
 
 
-def _depth_of_caller() -> int:
-    """The `stacklevel` of the nearest frame that is the user's."""
-    frame, depth = inspect.currentframe(), 0
-    while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torchspock"):
-        frame, depth = frame.f_back, depth + 1
-    return depth
-
-
 def _apply_policy(message: str, solution: Solution | None, settings: Settings) -> None:
     if settings.on_failure == "raise":
         raise SolveError(f"{message}\n{_POLICY}", solution)
-    warnings.warn(message, SolveWarning, stacklevel=_depth_of_caller())
+    warnings.warn(message, SolveWarning, stacklevel=depth_of_caller())
 
 
 def report_unsolved(solution: Solution, reasons: Mapping[str, Tensor], settings: Settings) -> None:
@@ -82,9 +74,14 @@ def report_unsolved(solution: Solution, reasons: Mapping[str, Tensor], settings:
     _apply_policy("\n".join(lines), solution, settings)
 
 
-def report_unsettled(is_unsettled: Tensor, solution: Solution | None, settings: Settings) -> None:
-    """The same for samples whose adjoint solve failed."""
-    if settings.on_failure != "ignore" and is_unsettled.any():
+def report_unsettled(is_unsettled: Tensor, solution: Solution, settings: Settings) -> None:
+    """Mark the samples, `(batch,)`, whose adjoint solve failed in `solution`. Then raise or warn."""
+    # Even a write that changed nothing would spoil a graph that has saved the flags.
+    if not is_unsettled.any():  # the host waits for the device here
+        return
+    is_unsettled = is_unsettled.reshape(solution.status.shape)
+    solution.gradient_failed.logical_or_(is_unsettled)
+    if settings.on_failure != "ignore":
         message = (
             f"The gradient of {_samples(is_unsettled.cpu().numpy())} could not be computed accurately: the solution is "
             "at or very near a kink. Set Settings.smoothing above 0, or make R positive definite."

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torchspock.autograd.eager import never_compiled
 from torchspock.model.data import Data
 from torchspock.model.problem import Problem
+from torchspock.progress import Callback
 from torchspock.settings import Settings, checked_settings
 from torchspock.solution import Solution
 from torchspock.solving import solve
@@ -60,9 +61,18 @@ class RAOCPLayer(nn.Module):
         return self._template.with_tensors(tensors)
 
     @never_compiled
-    def forward(self, x0: Data, *, u0: Data = None, warm_start: Solution | None = None, **data: Any) -> Solution:
+    def forward(
+        self,
+        x0: Data,
+        *,
+        u0: Data = None,
+        warm_start: Solution | None = None,
+        callback: Callback | None = None,
+        **data: Any,
+    ) -> Solution:
         """Solve from `x0`, `(..., nx)`, as `solve` does. `data` replaces arguments of `Problem` for this call."""
-        return solve(self.problem.replace(**data), x0, u0=u0, warm_start=warm_start, settings=self.settings)
+        problem = self.problem.replace(**data)
+        return solve(problem, x0, u0=u0, warm_start=warm_start, settings=self.settings, callback=callback)
 
     def extra_repr(self) -> str:
         return f"{self._template!r}, directions={self.settings.directions!r}"

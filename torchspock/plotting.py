@@ -5,7 +5,7 @@ They need matplotlib, which is imported only when one is called.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -22,7 +22,6 @@ from torchspock.model.tree import ScenarioTree
 from torchspock.settings import Settings, checked_settings
 from torchspock.solution import Solution
 from torchspock.solving import solve
-from torchspock.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
 __all__ = ["plot_convergence", "plot_fan", "plot_stage_costs", "plot_tree"]
 
 _NOMINAL, _WEIGHTED = "0.6", "C3"
-_WIDEST_LINE, _LARGEST_MARKER = 9.0, 300.0
+_WIDEST_LINE, _LARGEST_MARKER, _MOST_MARKERS = 9.0, 300.0, 100
 
 
 def plot_tree(tree: ScenarioTree, weights: Data = None, *, ax: Axes | None = None) -> Axes:
@@ -108,28 +107,27 @@ def plot_convergence(
 ) -> Axes:
     """The batch's largest residual against its iterations, for each of the `directions`.
 
-    The solver keeps no history, so each point is a new solve with a higher limit, up to that of `settings`.
+    Each takes one solve, with the other fields of `settings`. For the paper's method, give `Settings.spock()` and
+    `"anderson"`.
     """
     chosen = checked_settings(settings)
     ax = _axes(ax, "iterations", "residual")
     for kind in [directions] if isinstance(directions, str) else directions:
         quiet = replace(chosen, directions=kind, on_failure="ignore")  # type: ignore[arg-type]
-        iterations, residuals = zip(*_progress(problem, x0, quiet), strict=True)
-        ax.loglog(iterations, residuals, ".-", label=kind)
+        residuals = _largest_residuals(problem, x0, quiet)
+        label = f"{kind}, diagonal" if chosen.precondition == "diagonal" and kind != "newton" else kind
+        style = ".-" if len(residuals) <= _MOST_MARKERS else "-"
+        ax.loglog(range(1, len(residuals) + 1), residuals, style, label=label)
     ax.axhline(chosen.tolerance, color=_NOMINAL, linestyle=":", label="tol")
     ax.legend()
     return ax
 
 
-def _progress(problem: Problem, x0: Data, settings: Settings) -> Iterator[tuple[int, float]]:
-    limit = 1
-    while True:
-        with torch.no_grad():
-            solution = solve(problem, x0, settings=replace(settings, max_iterations=limit))
-        yield int(solution.iterations.max()), float(solution.residual.max())
-        if limit == settings.iteration_limit or not (solution.status == Status.MAX_ITERATIONS).any():
-            return
-        limit = min(limit + 1 if limit < 8 else limit * 3 // 2, settings.iteration_limit)
+def _largest_residuals(problem: Problem, x0: Data, settings: Settings) -> list[float]:
+    history: list[float] = []
+    with torch.no_grad():
+        solve(problem, x0, settings=settings, callback=lambda progress: history.append(float(progress.residual.max())))
+    return history
 
 
 def _array(tensor: Tensor) -> np.ndarray:

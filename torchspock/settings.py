@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Literal
+from typing import Any, Literal, Self
 
 import torch
 
@@ -25,8 +25,9 @@ class Settings:
     """How to solve and differentiate. A field left at `None` takes the default that suits the others.
 
     Attributes:
-        directions: `"newton"`, `"anderson"` (SPOCK) or `"none"` (plain Chambolle-Pock).
-        tol: The bound on the fixed point's unit-free residuals: 1e-6 by default, and 1e-3 in float32.
+        directions: `"newton"`, `"anderson"` (as in SPOCK) or `"none"` (plain Chambolle-Pock).
+        tol: The bound on the largest relative residual of the optimality conditions: 1e-6 by default, and 1e-3 in
+            float32.
         max_iterations: 400 for `"newton"`, 10,000 for `"anderson"` and 50,000 for `"none"` by default.
         time_limit: Seconds for the whole batch. There is no limit by default.
         smoothing: Above 0, gradients are those of the problem with this barrier weight, relative to the size of the
@@ -34,7 +35,9 @@ class Settings:
         on_failure: `"raise"`, `"warn"` or `"ignore"`, when a sample or its gradient is not solved.
         compute_dtype: The precision of the solve, whatever that of the data.
         memory: How many past steps an Anderson direction combines.
-        precondition: Whether first-order iterations use the metric fitted to the problem, or the Euclidean one.
+        precondition: What first-order iterations use: a metric fitted to the problem (`True`), the Euclidean one
+            (`False`), or the SPOCK paper's own operator and scaling (`"diagonal"`).
+        verbose: Whether to print a line for each step, and a summary.
     """
 
     directions: Literal["newton", "anderson", "none"] = "newton"
@@ -45,7 +48,9 @@ class Settings:
     on_failure: Literal["raise", "warn", "ignore"] = "raise"
     compute_dtype: torch.dtype = torch.float64
     memory: int = 10
-    precondition: bool = True
+    precondition: bool | Literal["diagonal"] = True
+    # A pickle that lacks a field reads the class's default, so a new field needs a plain one.
+    verbose: bool = False
 
     def __post_init__(self) -> None:
         directions, policies = tuple(_DEFAULT_ITERATIONS), ("raise", "warn", "ignore")
@@ -62,7 +67,14 @@ class Settings:
         is_weight = _is_number(self.smoothing) and 0 <= self.smoothing < math.inf
         _require(is_weight, "smoothing", "a number of at least 0", self.smoothing)
         _require(_is_number(self.memory, Integral) and self.memory >= 1, "memory", "a positive integer", self.memory)
-        _require(isinstance(self.precondition, bool), "precondition", "True or False", self.precondition)
+        is_known = isinstance(self.precondition, bool | str) and self.precondition in (True, False, "diagonal")
+        _require(is_known, "precondition", 'True, False or "diagonal"', self.precondition)
+        _require(isinstance(self.verbose, bool), "verbose", "True or False", self.verbose)
+
+    @classmethod
+    def spock(cls, **changes: Any) -> Self:
+        """The SPOCK paper's method: Anderson directions, its own operator and `tol=1e-3`, with any `changes`."""
+        return cls(**{"directions": "anderson", "precondition": "diagonal", "tol": 1e-3, **changes})
 
     @property
     def default_tolerance(self) -> float:

@@ -27,8 +27,11 @@ class Solution:
         status: Integers that compare with `Status`, `(...)`.
         iterations: Newton steps and SuperMann steps, `(...)`.
         operator_calls: Calls of the Chambolle-Pock operator, `(...)`.
-        residual: The operator's largest unit-free residual, which `tol` bounds, `(...)`.
+        residual: The largest relative residual of the optimality conditions, which `tol` bounds, `(...)`.
         tree: The tree that was solved on.
+        gradient_failed: Booleans, `(...)`, false at first. A backward pass sets it, in place and for good, for each
+            sample whose adjoint did not settle. Views see that: `detach()`, and an index of integers and slices.
+            Copies made earlier do not: an index by a mask or a list, another device, a pickle.
     """
 
     u0: Tensor
@@ -43,6 +46,16 @@ class Solution:
     tree: ScenarioTree
     _iterate: tuple[Tensor, ...] = field(default=(), repr=False)
     _layout: object = field(default=None, repr=False)
+    gradient_failed: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        # The leaves of a pytree need not be tensors.
+        if self.gradient_failed is None and isinstance(self.status, Tensor):
+            object.__setattr__(self, "gradient_failed", torch.zeros_like(self.status, dtype=torch.bool))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()  # release 0.1 pickled no `gradient_failed`
 
     @property
     def solved(self) -> Tensor:

@@ -6,21 +6,26 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchspock.autograd.call import Call, Iterate, Notes, Results
+from torchspock.autograd.call import Call, Notes
 from torchspock.autograd.eager import never_compiled
 from torchspock.autograd.functions import Solve
+from torchspock.autograd.iterate import Iterate
+from torchspock.autograd.results import Results
 from torchspock.failures import report_unsettled, report_unsolved
 from torchspock.model.binding import Binding, bind
 from torchspock.model.data import Data, can_read_values
 from torchspock.model.problem import Problem
 from torchspock.model.tree import ScenarioTree
+from torchspock.monitor import Monitor
+from torchspock.progress import Callback
 from torchspock.settings import Settings, checked_settings
 from torchspock.solution import Solution
 
 
 def _solution(results: Results, tree: ScenarioTree, shape: tuple[int, ...]) -> Solution:
-    parts = Results(*(part.reshape((*shape, *part.shape[1:])) for part in results))
-    return Solution(parts.u[..., 0, :].clone(), *parts, tree)
+    # Reshaping gives a view of `gradient_failed`, so every solution made from these results sees it set.
+    parts = {name: part.reshape((*shape, *part.shape[1:])) for name, part in results._asdict().items()}
+    return Solution(parts["u"][..., 0, :].clone(), tree=tree, **parts)
 
 
 def _check_warm_start(warm_start: Solution, binding: Binding) -> None:
@@ -58,7 +63,7 @@ def _empty_solution(binding: Binding) -> Solution:
     assert isinstance(zeros, Tensor)
     x, u = zeros.view(0, tree.num_nodes, structure.num_states), zeros.view(0, tree.num_nonleaf, structure.num_inputs)
     counts, plain = zeros.long(), zeros.detach()
-    results = Results(zeros, x, u, plain.view(0, tree.num_nodes), counts, counts, counts, plain)
+    results = Results(zeros, x, u, plain.view(0, tree.num_nodes), counts, counts, counts, plain, plain.bool())
     return _solution(results, tree, binding.batch_shape)
 
 
@@ -70,12 +75,14 @@ def solve(
     u0: Data = None,
     warm_start: Solution | None = None,
     settings: Settings | None = None,
+    callback: Callback | None = None,
 ) -> Solution:
     """Solve `problem` from each start in `x0`, `(..., nx)`. The result is differentiable in `x0` and every datum.
 
     Args:
         u0: Pins the first input, `(..., nu)`, so that `value` is the action value of `(x0, u0)`.
         warm_start: An earlier solution on the same tree. It saves iterations, and does not change the result.
+        callback: Is given a `Progress` after each Newton step and each SuperMann iteration, with grad mode off.
 
     Raises:
         ValueError: For a wrong shape or setting, or a bad value in data that the whole batch shares.
@@ -83,26 +90,39 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, but is {problem!r:.80}")
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function of a Progress, but is {callback!r:.80}")
     chosen, binding, tree = checked_settings(settings), bind(problem, x0, u0), problem.tree
     shape, warm = binding.batch_shape, _warm_iterate(warm_start, binding)
-    if 0 in shape:
-        return _empty_solution(binding)
     is_eager, notes = can_read_values(), Notes()
     detached: list[Solution] = []
 
-    def shape_of(batch: int) -> tuple[int, ...]:
-        return shape if batch == math.prod(shape) else (-1, *shape)  # `vmap` has joined the batch
+    def whole_shape() -> tuple[int, ...]:
+        return (-1, *shape) if notes.is_mapped else shape
 
-    def on_results(results: Results, notes: Notes) -> None:
-        detached.append(_solution(results, tree, shape_of(len(results.status))).detach())
-        report_unsolved(detached[0], notes.reasons, chosen)
+    monitor = None
+    if chosen.verbose or callback is not None:
+        monitor = Monitor(binding, chosen, callback, lambda flat: flat.reshape(whole_shape()))
+
+    def report(solution: Solution) -> Solution:
+        if monitor is not None:
+            monitor.finish(solution)
+        if 0 not in shape:
+            report_unsolved(solution, notes.reasons, chosen)
+        return solution
+
+    def on_results(results: Results) -> None:
+        detached.append(_solution(results, tree, whole_shape()).detach())
+        report(detached[0])
 
     def on_unsettled(is_unsettled: Tensor) -> None:
-        report_unsettled(is_unsettled.reshape(shape_of(len(is_unsettled))), detached[0], chosen)
+        report_unsettled(is_unsettled, detached[0], chosen)
 
+    if 0 in shape:
+        return report(_empty_solution(binding))
     names = replace(binding, tensors=dict.fromkeys(binding.tensors))  # type: ignore[arg-type]
     warm_layout = None if warm_start is None else warm_start._layout
-    call = Call(names, chosen, notes, warm_layout, None if is_eager else on_results, on_unsettled)
+    call = Call(names, chosen, notes, warm_layout, monitor, None if is_eager else on_results, on_unsettled)
     outputs = Solve.apply(call, *warm, *binding.tensors.values())
     results, iterate = Results(*outputs[: len(Results._fields)]), outputs[len(Results._fields) :]
     iterate = tuple(part.reshape((*shape, *part.shape[1:])) for part in iterate)
@@ -110,5 +130,5 @@ def solve(
     if is_eager:
         if solution.value.requires_grad:  # a graph that held its own outputs would be a reference cycle
             detached.append(replace(solution, _iterate=()).detach())
-        report_unsolved(solution, notes.reasons, chosen)
+        report(solution)
     return solution

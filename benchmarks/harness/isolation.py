@@ -98,7 +98,7 @@ def _work(job: Job, sender: Connection) -> None:
     # A tiny solve finishes the imports: it loads the solver's modules and kernels, and starts its threads.
     tiny = families.server(2, 2)
     CONTENDERS[job.solver](Task(tiny, 1, job.backward, 1e-2, job.device))(tiny.x0[None])
-    baseline = _peak_megabytes()
+    baseline = peak_megabytes()
     sender.send(baseline)
 
     instance = job.build()
@@ -107,10 +107,10 @@ def _work(job: Job, sender: Connection) -> None:
     sender.send(None)
     answers, seconds = race({job.solver: lambda: solver(starts)}, job.repeats, budget=5.0)
     on_device = torch.cuda.max_memory_allocated(job.device) / 1e6 if torch.device(job.device).type == "cuda" else 0
-    sender.send(Outcome(seconds[job.solver], _peak_megabytes() - baseline + on_device, answers[job.solver]))
+    sender.send(Outcome(seconds[job.solver], peak_megabytes() - baseline + on_device, answers[job.solver]))
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 

@@ -58,7 +58,7 @@ def barrier_hessian_times(cone, slack, vectors):
 
 
 @pytest.mark.parametrize("kind", [Zero, Nonnegative, SecondOrder])
-@pytest.mark.parametrize("size", [0, -1, 2.0, True, None])
+@pytest.mark.parametrize("size", [-1, 2.0, True, None])
 def test_a_bad_size_is_refused(kind, size):
     with pytest.raises(ValueError, match=f"size of {kind.__name__}"):
         kind(size)

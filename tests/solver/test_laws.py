@@ -22,6 +22,8 @@ DECADES = 4
 A_FEW_STEPS = 5
 # A batch has a sample for each start, and then an infeasible one.
 FEASIBLE, SAMPLES = np.arange(len(Start)), np.arange(len(Start) + 1)
+# From rest or from the reference, children tie and bounds only just hold. That is a kink, which has no one gradient.
+SMOOTH_STARTS, TIED_STARTS = (Start.ANYWHERE, Start.ON_A_BOUND), (Start.AT_REST, Start.AT_THE_REFERENCE)
 
 
 def in_turn(options, turn):
@@ -88,7 +90,12 @@ class Case:
     def solve(self, batch, x0=None, **settings):
         tensors = {path: torch.tensor(datum.array, dtype=self.dtype) for path, datum in batch.paths().items()}
         x0 = torch.tensor(batch.x0, dtype=self.dtype) if x0 is None else x0
-        settings = {"max_iterations": 60, "on_failure": "ignore", "compute_dtype": self.compute_dtype, **settings}
+        settings = {
+            "max_iterations": 200 if self.is_single else 60,
+            "on_failure": "ignore",
+            "compute_dtype": self.compute_dtype,
+            **settings,
+        }
         return ts.solve(batch.problem(tensors=tensors), x0, settings=ts.Settings(**settings))
 
     def assert_right(self, solution, samples=SAMPLES, scales=None):
@@ -122,7 +129,10 @@ def test_a_limit_that_does_not_bind_changes_nothing(case):
     limited = case.solve(with_limits(case.batch.sample(samples), kind, limits, two_sided=two_sided))
     case.assert_right(limited, samples)
     unlimited = case.solve(with_limits(case.batch, kind, np.full(len(SAMPLES), np.inf), two_sided=two_sided))
-    assert (limited.iterations - unlimited.iterations[samples]).max() <= A_FEW_STEPS
+    extra = limited.iterations - unlimited.iterations[samples]
+    # In float32, rounding decides at which step a proof of infeasibility holds.
+    # A SoftBox brings hidden variables and their prices, which with infinite bounds it does not have.
+    assert extra[limited.solved if case.is_single else ...].max() <= A_FEW_STEPS * (2 if kind == "SoftBox" else 1)
 
 
 @every_case
@@ -174,13 +184,15 @@ def test_a_sample_gets_the_same_status_and_gradient_alone_as_in_a_batch(case):
         return solution.status, solution.gradient_failed, gradient
 
     # The company is of quite another size, so that anything taken over the whole batch shows.
-    chosen = (in_turn(FEASIBLE, case.number // 2), SAMPLES[-1])
+    smooth, tied = (in_turn(starts, case.number // 2) for starts in (SMOOTH_STARTS, TIED_STARTS))
+    chosen = (smooth, tied, SAMPLES[-1])
     factors = np.where(np.isin(SAMPLES, chosen), 1.0, 10.0**DECADES)
     batch = rescaled(case.batch, Scales.uniform(case.batch, factors, factors**2))
     statuses, failures, gradients = outcome(batch)
     tolerance = 2e-2 if case.is_single else 1e-4
-    for sample, expected in zip(chosen, (ts.Status.SOLVED, ts.Status.INFEASIBLE), strict=True):
+    for sample, expected in zip(chosen, (ts.Status.SOLVED, ts.Status.SOLVED, ts.Status.INFEASIBLE), strict=True):
         status, failed, gradient = outcome(batch.sample(sample))
         assert status == statuses[sample] == expected
         assert failed == failures[sample]
-        torch.testing.assert_close(gradient, gradients[sample], rtol=tolerance, atol=tolerance)
+        if sample != tied:
+            torch.testing.assert_close(gradient, gradients[sample], rtol=tolerance, atol=tolerance)

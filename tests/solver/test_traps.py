@@ -11,7 +11,6 @@ import torch
 from scipy.linalg import solve_discrete_are
 
 import torchspock as ts
-from benchmarks.first_order import AUTHORS_CALLS
 from benchmarks.references import reference
 from benchmarks.references.comparison import PROMISED, compare
 from benchmarks.workloads import families
@@ -203,6 +202,10 @@ def test_newton_needs_few_steps(build):
     steps = instance.replace(x0=instance.starts(8)).solve().iterations
     assert steps.median() <= 20
     assert steps.max() <= 30
+
+
+AUTHORS_CALLS = 571
+"""Of the operator on `server(6, 5)` at 1e-5, as the Julia code of the first SPOCK paper records."""
 
 
 def test_anderson_needs_fewer_calls_than_plain_steps_and_than_the_authors_recorded():

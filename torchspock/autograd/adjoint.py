@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchspock.autograd.linearisation_point import sharpened
-from torchspock.solver.anderson import Anderson
 from torchspock.solver.costs import Costs
-from torchspock.solver.kkt import KKT
-from torchspock.solver.scaling import Gauge
+from torchspock.solver.directions.anderson import Anderson
+from torchspock.solver.directions.newton.kkt import KKT
+from torchspock.solver.scaling import Scaling
 from torchspock.solver.supermann import Evaluation
 from torchspock.solver.system import Point, System
 from torchspock.standard_form import select_samples
@@ -22,6 +22,10 @@ _ACCEPTED = {torch.float64: 3e-4, torch.float32: 3e-2}
 # The duals hold the rounding of the stiff rows, and so are allowed a change this many times larger.
 _DUAL_ALLOWANCE = 30
 _RISK_DUAL_WEIGHT = 1e-4
+# Active rows are stiffer than in a step, so that one refinement mostly suffices.
+_SOFTNESS = {torch.float64: 1e-2, torch.float32: 1e-1}
+# A branch has no weight below this share of its nominal probability.
+_WEIGHTLESS = 1e-6
 
 
 @dataclass
@@ -47,17 +51,23 @@ class Variables:
 class Adjoint:
     """The linearised optimality conditions, factorised."""
 
-    def __init__(self, system: System, gauge: Gauge, point: Point, is_central: Tensor | None) -> None:
+    def __init__(self, system: System, scaling: Scaling, point: Point, is_central: Tensor | None) -> None:
         """`is_central` marks the samples that are smoothed, and are to be linearised just where they are."""
-        self._system, self._gauge, self._point, self._is_central = system, gauge, point, is_central
+        self._system, self._scaling, self._point, self._is_central = system, scaling, point, is_central
         self.costs: Costs = system.costs(point.primal)
-        self._scales = gauge.measure(system, point.primal, self.costs.totals()[1])
-        linearised = sharpened(system, point, self._scales)
+        self._scales = scaling.measure(system, point.primal, self.costs.totals()[1])
+        is_weightless = system.layout.nodes(point.primal)[:, :1] < _WEIGHTLESS * system.nominal
+        linearised = sharpened(system, point, self._scales, is_weightless)
         if is_central is not None:
             linearised = point.where(is_central, linearised)
-        self._kkt = KKT(system, linearised, system.rows.shares)
+        self._kkt = KKT(system, linearised, system.rows.shares, _SOFTNESS[point.primal.dtype])
         self._kkt.rescale(self._scales)
-        self._kkt.factor(self.costs)
+        # Under a loss on a branch of no weight, the adjoint there grows as the inverse of that weight. Its pull on the
+        # probabilities cancels exactly, but the rounding would swamp those of siblings that tie. So such a branch
+        # is cut off from the probabilities, and its own is held where it is.
+        self._kkt.mass_damping = is_weightless * self._scales.cost / (_WEIGHTLESS * system.nominal)
+        self._linearised = self.costs.without_slopes(is_weightless)
+        self._kkt.factor(self._linearised)
 
     def costates(self) -> Tensor:
         """The solution's own multipliers of the dynamics."""
@@ -73,7 +83,7 @@ class Adjoint:
     def _load_residual(self, upstream: Tensor, primal: Tensor, dual: Tensor) -> None:
         system, riccati = self._system, self._system.riccati
         system.rows.add_gradient(riccati.rhs.copy_(upstream), dual, 1)
-        self.costs.add_hessian_product(riccati.rhs_nodes, self._kkt.mass(), system.layout.nodes(primal), 1)
+        self._linearised.add_hessian_product(riccati.rhs_nodes, self._kkt.mass(), system.layout.nodes(primal), 1)
         self._kkt.add_damping(riccati.rhs, primal)
 
     def solve(self, upstream: Tensor, root_only: bool) -> tuple[Variables, Tensor]:
@@ -89,8 +99,8 @@ class Adjoint:
         correction, given, costates = self._correct(upstream, primal, dual, dual)
         primal -= correction
         dual += given
-        gauges = self._gauges()
-        change = _relative_change(gauges, (correction, given), (primal, dual))
+        weights = self._weights()
+        change = _relative_change(weights, (correction, given), (primal, dual))
         slow = (change > _SETTLED[primal.dtype]).nonzero()[:, 0]  # the host waits for the device here
         if len(slow) > 0:
             parts = [part.index_select(1, slow) for part in (upstream, primal, dual, given)]
@@ -120,29 +130,29 @@ class Adjoint:
     def _select(self, samples: Tensor) -> "Adjoint":
         if len(samples) == self._system.form.batch_size:
             return self
-        gauge, is_central = select_samples((self._gauge, self._is_central), samples)
-        return Adjoint(self._system.select(samples), gauge, self._point.select(samples), is_central)
+        scaling, is_central = select_samples((self._scaling, self._is_central), samples)
+        return Adjoint(self._system.select(samples), scaling, self._point.select(samples), is_central)
 
     def _refine(self, upstream: Tensor, *start: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Repeat `_correct`, with Anderson's extrapolation: nearly dependent active rows leave it a few slow modes.
 
         Gives the primal, the dual, the costates and an estimate of their relative error.
         """
-        sizes, state, gauges = [len(part) for part in start], torch.cat(start), self._gauges()
-        metric = torch.cat([gauges[0], gauges[1] / _DUAL_ALLOWANCE, torch.zeros_like(gauges[1])]).square_()
+        sizes, state, weights = [len(part) for part in start], torch.cat(start), self._weights()
+        metric = torch.cat([weights[0], weights[1] / _DUAL_ALLOWANCE, torch.zeros_like(weights[1])]).square_()
         directions, best, error = Anderson(state, _MEMORY), state, torch.full_like(state[0], torch.inf)
         previous: tuple[Tensor, Evaluation] | None = None
         for rounds in range(_MAX_REFINEMENTS):
             primal, dual, given = state.split(sizes)
             correction, new, _ = self._correct(upstream, primal, dual, given)
             residual = torch.cat([correction, -new, given - new])
-            current = Evaluation(residual, residual * metric, error)
+            current = Evaluation(residual, residual * metric)
             if previous is not None:
                 directions.observe(*previous, current)
-            step = directions.propose(current)
+            step = directions.propose(state, current)
             state, previous = state + step, (step, current)
             # A slow mode changes little in one round, so only an extrapolated step shows how far off it is.
-            latest = _relative_change(gauges, torch.maximum(step.abs(), residual.abs()).split(sizes), (primal, dual))
+            latest = _relative_change(weights, torch.maximum(step.abs(), residual.abs()).split(sizes), (primal, dual))
             if rounds == 0:
                 latest = latest.masked_fill(latest > _SETTLED[state.dtype], torch.inf)
             # Rounding along flat directions can keep a sample from settling, so later rounds ask for less.
@@ -155,7 +165,7 @@ class Adjoint:
         self._load_residual(upstream, primal, dual)
         return primal, dual, self._system.riccati.costates(), error
 
-    def _gauges(self) -> tuple[Tensor, Tensor]:
+    def _weights(self) -> tuple[Tensor, Tensor]:
         """Weights that give the primal and the dual of an adjoint one unit, in which they reach the data."""
         system, scales, mass = self._system, self._scales, self._kkt.mass()
         primal, duals = torch.zeros_like(self._point.primal), scales.rows / scales.cost
@@ -170,11 +180,11 @@ class Adjoint:
         return primal, duals
 
 
-def _relative_change(gauges: Sequence[Tensor], change: Sequence[Tensor], whole: Sequence[Tensor]) -> Tensor:
+def _relative_change(weights: Sequence[Tensor], change: Sequence[Tensor], whole: Sequence[Tensor]) -> Tensor:
     """The size of a change of `(primal, dual)` over that of the whole, `(batch,)`."""
 
     def size(parts: Sequence[Tensor], allowance: float) -> Tensor:
-        primal, dual = ((part * gauge).abs_() for part, gauge in zip(parts, gauges, strict=False))
+        primal, dual = ((part * weight).abs_() for part, weight in zip(parts, weights, strict=False))
         return torch.maximum(primal.amax(0), dual.amax(0) / allowance) if len(dual) else primal.amax(0)
 
     return size(change, _DUAL_ALLOWANCE) / size(whole, 1).clamp_min_(torch.finfo(whole[0].dtype).tiny)

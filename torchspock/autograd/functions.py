@@ -7,8 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspock.autograd.call import Call, Iterate, Notes, Results
+from torchspock.autograd.backward import BackwardPass
+from torchspock.autograd.call import Call, Notes
 from torchspock.autograd.eager import never_compiled
+from torchspock.autograd.forward import forward_pass
+from torchspock.autograd.iterate import Iterate
+from torchspock.autograd.results import Results
 
 _NUM_ITERATE, _NUM_RESULTS, _NUM_DIFFERENTIABLE = len(Iterate._fields), len(Results._fields), 3
 
@@ -54,6 +58,10 @@ class _Fold:
     def undo(self, tensor: Tensor) -> Tensor:
         return tensor.unflatten(0, (self._size, self._inner))
 
+    def in_any(self, flags: Tensor) -> Tensor:
+        """The `flags` that hold at any mapped index. Axes that an outer `vmap` has joined stay."""
+        return flags.reshape(-1, self._size, self._inner).any(1).flatten()
+
 
 class Solve(torch.autograd.Function):
     """`(call, *warm iterate, *data) -> (*results, *iterate)`."""
@@ -62,7 +70,7 @@ class Solve(torch.autograd.Function):
     def forward(call: Call, *tensors: Any) -> tuple[Tensor, ...]:
         warm, data = tensors[:_NUM_ITERATE], tensors[_NUM_ITERATE:]
         with _no_autocast(data):
-            results, iterate = call.forward(data, None if warm[0] is None else Iterate(*warm))
+            results, iterate = forward_pass(call, data, None if warm[0] is None else Iterate(*warm))
         return (*results, *iterate)
 
     @staticmethod
@@ -93,6 +101,7 @@ class Solve(torch.autograd.Function):
         fold = _Fold(call, data, dims, info.batch_size)
         warm = map(fold.batch, tensors[:_NUM_ITERATE], in_dims[1:])
         call, folded = fold.data(call, data, dims, [False] * len(data))
+        call.notes.is_mapped = True
         outputs = Solve.apply(call, *warm, *folded)
         return tuple(map(fold.undo, outputs)), (0,) * len(outputs)
 
@@ -108,7 +117,7 @@ class Differentiate(torch.autograd.Function):
         upstream, rest = tensors[:_NUM_DIFFERENTIABLE], tensors[_NUM_DIFFERENTIABLE:]
         iterate, data = Iterate(*rest[:_NUM_ITERATE]), rest[_NUM_ITERATE:]
         with _no_autocast(data):
-            return tuple(call.backward(data, wanted, iterate, upstream))
+            return tuple(BackwardPass(call).gradients(data, wanted, iterate, upstream))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -127,6 +136,8 @@ class Differentiate(torch.autograd.Function):
         fold = _Fold(call, data, dims, info.batch_size)
         # Each mapped index has its own gradient, also for data that the indices share.
         folded_call, folded = fold.data(replace(call, notes=Notes()), data, dims, wanted)
+        if in_dims[2 + _NUM_DIFFERENTIABLE] is None:  # the indices share one solve, as the rows of a Jacobian do
+            folded_call = replace(folded_call, on_unsettled=lambda flags: call.on_unsettled(fold.in_any(flags)))
         gradients = Differentiate.apply(folded_call, wanted, *map(fold.batch, tensors[:count], in_dims[2:]), *folded)
         names = [name for name, is_wanted in zip(call.binding.tensors, wanted, strict=True) if is_wanted]
         unfolded = [

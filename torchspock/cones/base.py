@@ -20,10 +20,10 @@ class Cone(ABC):
         """The Euclidean projection on the cone."""
 
 
-def checked_size(cone: Cone) -> int:
+def checked_size(cone: Cone, least: int = 1) -> int:
     """The size that a user gave `cone`, as a plain integer."""
-    if isinstance(cone.size, bool) or not isinstance(cone.size, Integral) or cone.size < 1:
-        raise ValueError(f"the size of {type(cone).__name__} must be an integer of at least 1, got {cone.size!r}")
+    if isinstance(cone.size, bool) or not isinstance(cone.size, Integral) or cone.size < least:
+        raise ValueError(f"the size of {type(cone).__name__} must be an integer of at least {least}, got {cone.size!r}")
     return int(cone.size)
 
 

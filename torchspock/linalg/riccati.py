@@ -1,4 +1,7 @@
-"""The Riccati recursion over the tree. Newton steps, the projection on the dynamics and gradients all use it."""
+"""The Riccati recursion over the tree. Newton steps, the fitted operator and gradients all use it.
+
+The paper's Algorithms 1 and 2 are apart from it, in `solver/operators/paper/dynamics_projection.py`.
+"""
 
 from dataclasses import dataclass
 
@@ -58,7 +61,7 @@ class Riccati:
         self._state_size = 1 + form.num_states
         self._root = self._kernels.solution[0, : 1 + len(form.root)]
         # Rounding must not make a Schur complement indefinite, however stiff the constraints.
-        self._inflation = form.root.new_full((), 1 + 4 * layout.size * torch.finfo(form.root.dtype).eps)
+        self._inflation = form.root.new_full((), 1 + layout.size**0.5 * torch.finfo(form.root.dtype).eps)
         self._stages = self._plan_stages(form, topology)
         self._edges = self._plan_edges(form, topology)
         self._upwards = list(zip(self._stages[-2::-1], self._edges[::-1], strict=True))

@@ -59,6 +59,7 @@ class Topology:
         self.stages = [slice(start, stop) for start, stop in zip(self.offsets, self.offsets[1:], strict=False)]
         self.parents = parents.clamp_min(0).to(device)
         self.edge_parents = self.parents[1:]
+        self.num_children = torch.bincount(parents[1:], minlength=self.num_nodes).to(device)
         self._node_stages = torch.repeat_interleave(torch.tensor(self.offsets, device="cpu").diff()).to(device)
         self.siblings = [
             Siblings(parents[children] - stage.start, stage.stop - stage.start, device)

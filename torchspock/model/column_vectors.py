@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import inspect
 import warnings
 from collections.abc import Mapping
 
+from torchspock.caller import depth_of_caller
 from torchspock.model.fields import Slot
 
 
@@ -20,7 +20,7 @@ def warn_of_columns(slots: Mapping[str, Slot], batch_shapes: Mapping[str, tuple[
                 f"{name} has shape {shape}, and is read as a batch of {size} scalars, each for all {size} entries, "
                 f"though nothing else in the call has that batch. For one vector of {size} entries, give it the shape "
                 f"{shape[:-1]}. If the batch is meant, expand it to {(*shape[:-1], size)}",
-                stacklevel=_depth_of_caller(),
+                stacklevel=depth_of_caller(),
             )
 
 
@@ -30,11 +30,3 @@ def _is_column(slot: Slot, batch: tuple[int, ...]) -> bool:
         return False
     vector = (*slot.given[:-1], *slot.own)
     return (*batch, *slot.given[:-1])[-len(vector) :] == vector
-
-
-def _depth_of_caller() -> int:
-    """The `stacklevel` of the nearest frame that is the user's."""
-    frame, depth = inspect.currentframe(), 0
-    while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torchspock"):
-        frame, depth = frame.f_back, depth + 1
-    return depth

@@ -18,10 +18,12 @@ def as_cones(name: str, cones: Cone | Sequence[Cone]) -> tuple[Cone, ...]:
 
 
 def cone_runs(cones: Sequence[Cone]) -> list[tuple[Cone, slice]]:
-    """Each run of neighbouring cones that the solver can treat at once, with its rows."""
+    """Each run of neighbouring cones that the solver can treat at once, with its rows. Empty cones are left out."""
     runs: list[tuple[Cone, slice]] = []
     stop = 0
     for cone in cones:
+        if cone.size == 0:
+            continue
         start, stop = stop, stop + cone.size
         if runs and isinstance(cone, Zero | Nonnegative) and type(cone) is type(runs[-1][0]):
             start = runs.pop()[1].start

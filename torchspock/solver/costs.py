@@ -1,6 +1,7 @@
 """The quadratic costs: their values and derivatives at a point."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -76,6 +77,14 @@ class Costs:
         self.nodes = nodes
         self.terms = [(term, term.expand(nodes)) for term in terms]
 
+    def without_slopes(self, nodes: Tensor) -> "Costs":
+        """A copy whose Hessian does not tie `m` to `z` at some `nodes`, booleans `(num_nodes, 1, batch)`."""
+        other = copy(self)
+        other.terms = [
+            (term, replace(one, slope=one.slope.masked_fill(nodes[term.span], 0))) for term, one in self.terms
+        ]
+        return other
+
     def totals(self) -> tuple[Tensor, Tensor]:
         """The weighted sum of the costs, and that of their absolute values, both `(batch,)`."""
         if not self.terms:
@@ -93,6 +102,18 @@ class Costs:
     def add_gradient(self, out: Tensor, scale: float) -> None:
         for term, expansion in self.terms:
             term.scatter(out, expansion.value, term.mass(self.nodes), expansion.slope, scale)
+
+    def add_magnitudes(self, out: Tensor) -> None:
+        """Add the size of the gradient's terms to the `z` entries of `out`."""
+        for term, expansion in self.terms:
+            slope, linear = expansion.slope.abs(), term.cost.linear
+            term.scatter(
+                out,
+                expansion.value,
+                term.mass(self.nodes).abs(),
+                slope if linear is None else slope.add_(linear.abs()),
+                1,
+            )
 
     def add_curvature(self, curvature: Curvature, mass: Tensor) -> None:
         """Add the Hessian, with `mass`, `(num_nodes, 1, batch)`, in place of `m`."""

@@ -1,4 +1,7 @@
-"""The conic rows, as one matrix-free map `L` from a primal vector to a flat `(num_rows, batch)` vector."""
+"""The conic rows, as one matrix-free map `L` from a primal vector to a flat `(num_rows, batch)` vector.
+
+It is not the paper's `L`, which is in `operators/paper/linear_operator.py`.
+"""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -44,7 +47,7 @@ class Block(ABC):
     offset: Tensor
     share: Tensor
     """The nominal probability that the rows belong to, `(count, 1, batch|1)`."""
-    leverage: Tensor | float = 1.0
+    row_scale: Tensor
     """How much probability a unit of the rows' variables moves, up to 1. Their duals are in proportion to it."""
     span: slice
 
@@ -66,7 +69,7 @@ class Block(ABC):
             return self.cone.unit(like).repeat(1, self.num_rows // self.cone.size, 1)
         return like.new_full((1, 1, 1), float(isinstance(self.cone, Nonnegative)))
 
-    def _same_within_cones(self, sizes: Tensor) -> Tensor:
+    def same_within_cones(self, sizes: Tensor) -> Tensor:
         if not isinstance(self.cone, CurvedCone):
             return sizes
         by_cone = sizes.unflatten(1, (-1, self.cone.size))
@@ -80,8 +83,16 @@ class Block(ABC):
     def add_transpose(self, nodes: Tensor, variables: list[Tensor], duals: Tensor, scale: float) -> None: ...
 
     @abstractmethod
-    def sizes(self, nodes: Tensor, variables: list[Tensor], scales: Tensor) -> Tensor:
-        """The size of the terms of each row, `(count|1, num_rows, batch)`, where `z` has the size `scales`."""
+    def add_magnitudes(self, nodes: Tensor, variables: list[Tensor], duals: Tensor) -> None:
+        """`add_transpose` with the magnitudes of the matrix, for the variables that the rows constrain."""
+
+    @abstractmethod
+    def magnitudes(self, nodes: Tensor, variables: list[Tensor]) -> Tensor:
+        """The transpose of `add_magnitudes`, `(count, num_rows, batch)`."""
+
+    @abstractmethod
+    def sizes(self, nodes: Tensor, variables: list[Tensor], scales: Tensor | None) -> Tensor:
+        """The size of each row's terms, `(count|1, num_rows, batch)`, at `|z|` or at `scales`, `(width, batch)`."""
 
     @abstractmethod
     def at_owners(self, per_node: Tensor) -> Tensor:
@@ -99,7 +110,7 @@ class ConstraintBlock(Block):
         padded = torch.nn.functional.pad(table, (0, 0, 1, size - 1 - table.shape[2]))
         self.matrix = NodeOperator(NodeMatrix(padded, rows.matrix.index))
         self.offset = rows.offset if active is None else torch.where(active, rows.offset, self.inside(table))
-        self.share = nominal[self.nodes]
+        self.share, self.row_scale = nominal[self.nodes], table.new_ones(())
         self.is_diagonal = rows.is_box and not isinstance(rows.cone, CurvedCone)
         is_large = self.count * self.num_rows * form.batch_size >= _WORTH_SLICING
         runs = _runs(padded) if self.is_diagonal else None
@@ -110,8 +121,25 @@ class ConstraintBlock(Block):
         return NodeOperator(NodeMatrix(self.matrix.table.square(), self.matrix.index))
 
     @cached_property
-    def _magnitudes(self) -> tuple[NodeOperator, Tensor]:
-        return NodeOperator(NodeMatrix(self.matrix.table[:, :, 1:].abs(), self.matrix.index)), self.offset.abs()
+    def _absolute(self) -> NodeOperator:
+        return NodeOperator(NodeMatrix(self.matrix.table[:, :, 1:].abs(), self.matrix.index))
+
+    @cached_property
+    def peaks(self) -> Tensor:
+        """The largest magnitude of each entry of the matrix at any node, `(num_rows, width, batch|1)`."""
+        return self._absolute.table.amax(0)
+
+    def distances_at_zero(self) -> tuple[Tensor, Tensor]:
+        """Each row's largest violation at `z = 0`, and its least positive room or infinity, `(num_rows, batch|1)`."""
+        offset = self.offset.unflatten(1, (-1, self.cone.size)) if isinstance(self.cone, CurvedCone) else self.offset
+        inside = self.cone.project(offset.flatten(0, -3)).view(self.offset.shape)
+        room = self.same_within_cones(inside.abs() if self.gain is None else inside.abs() * self.gain)
+        violation = self.same_within_cones((inside - self.offset).abs_())
+        if self.is_diagonal:
+            return violation.amax(0), (room if self.gain is None else room.masked_fill(self.gain == 0, torch.inf)).amax(
+                0
+            )
+        return violation.amax(0), room.masked_fill(room == 0, torch.inf).amin(0)
 
     def add(self, out: Tensor, nodes: Tensor, variables: list[Tensor]) -> None:
         own = nodes[self.nodes]
@@ -132,16 +160,21 @@ class ConstraintBlock(Block):
         for rows, columns, value in self._runs or ():
             own[:, columns].add_(duals[:, rows], alpha=scale * value)
 
-    def _term_sizes(self, scales: Tensor) -> Tensor:
-        matrix = self._magnitudes[0]
-        return matrix(scales.expand(self.count if len(matrix.table) > 1 else 1, -1, -1))
+    def add_magnitudes(self, nodes: Tensor, variables: list[Tensor], duals: Tensor) -> None:
+        self._absolute.add(nodes[self.nodes, 1:], duals if self.gain is None else duals * self.gain, transpose=True)
+
+    def magnitudes(self, nodes: Tensor, variables: list[Tensor]) -> Tensor:
+        products = self._absolute(nodes[self.nodes, 1:])
+        return products if self.gain is None else products * self.gain
 
     def reach(self, scales: Tensor) -> Tensor:
         """How far variables of the size `scales` can move each row, `(count|1, num_rows, batch)`."""
-        return self._same_within_cones(self._term_sizes(scales))
+        count = self.count if len(self._absolute.table) > 1 else 1
+        return self.same_within_cones(self._absolute(scales.expand(count, -1, -1)))
 
-    def sizes(self, nodes: Tensor, variables: list[Tensor], scales: Tensor) -> Tensor:
-        sizes = self._same_within_cones(self._term_sizes(scales) + self._magnitudes[1])
+    def sizes(self, nodes: Tensor, variables: list[Tensor], scales: Tensor | None) -> Tensor:
+        sizes = self.magnitudes(nodes, variables) if scales is None else self.reach(scales)
+        sizes = self.same_within_cones(sizes + self.offset.abs())
         return sizes if self.is_diagonal else sizes.masked_fill(sizes == 0, 1)
 
     def at_owners(self, per_node: Tensor) -> Tensor:
@@ -165,12 +198,12 @@ class ConstraintBlock(Block):
 class RiskBlock(Block):
     sign = 1.0
 
-    def __init__(self, rows: RiskRows, number: int, parents: Tensor, share: Tensor, leverage: Tensor) -> None:
+    def __init__(self, rows: RiskRows, number: int, parents: Tensor, share: Tensor, row_scale: Tensor) -> None:
         """`rows` already has zeros where it is not active."""
         super().__init__(rows.cone, len(parents), rows.matrix.shape[1], rows.active, share)
         self.rows, self.number, self.parents, self.share = rows, number, parents, share
         self.offset = share.new_zeros(1, 1, 1) if self.gain is None else (1 - self.gain) * share * self.inside(share)
-        self.leverage = leverage
+        self.row_scale = row_scale
         self._transposed = rows.matrix.transpose(1, 2)
 
     def add(self, out: Tensor, nodes: Tensor, variables: list[Tensor]) -> None:
@@ -184,10 +217,16 @@ class RiskBlock(Block):
         else:
             add_product(variables[self.number], self._transposed, duals, scale)
 
-    def sizes(self, nodes: Tensor, variables: list[Tensor], scales: Tensor) -> Tensor:
+    def add_magnitudes(self, nodes: Tensor, variables: list[Tensor], duals: Tensor) -> None:
+        add_product(variables[self.number], self._transposed.abs(), duals)
+
+    def magnitudes(self, nodes: Tensor, variables: list[Tensor]) -> Tensor:
+        return product(self.rows.matrix.abs(), variables[self.number])
+
+    def sizes(self, nodes: Tensor, variables: list[Tensor], scales: Tensor | None) -> Tensor:
         matrix, offset = self.rows.matrix.abs(), self.rows.offset.abs()
         sizes = product(matrix, variables[self.number].abs() + self.share) + self.offset.abs()
-        sizes = self._same_within_cones(sizes.addcmul_(offset, self.at_owners(nodes[:, :1]).abs() + self.share))
+        sizes = self.same_within_cones(sizes.addcmul_(offset, self.at_owners(nodes[:, :1]).abs() + self.share))
         return torch.where(sizes > 0, sizes, self.share)
 
     def at_owners(self, per_node: Tensor) -> Tensor:
@@ -205,9 +244,9 @@ class RowMap:
             first_children = risk_set.children[:, 0]
             parents = topology.parents[first_children]
             share = nominal[first_children] if risk_set.balanced else nominal[parents] / risk_set.children.shape[1]
-            leverage = risk_set.shift.abs().amax((1, 2)).unsqueeze(1)
-            leverage = leverage.masked_fill(leverage == 0, 1).clamp_max_(1)
-            self.risks.append([RiskBlock(rows, number, parents, share, leverage) for rows in risk_set.rows])
+            row_scale = risk_set.shift.abs().amax((1, 2)).unsqueeze(1)
+            row_scale = row_scale.masked_fill(row_scale == 0, 1).clamp_max_(1)
+            self.risks.append([RiskBlock(rows, number, parents, share, row_scale) for rows in risk_set.rows])
         self.blocks: list[Block] = [*self.constraints, *(block for blocks in self.risks for block in blocks)]
         self.blocks.sort(key=lambda block: (isinstance(block.cone, CurvedCone), isinstance(block.cone, Zero)))
         self.length = num_inequalities = num_linear = 0
@@ -220,8 +259,10 @@ class RowMap:
         self.curved = [(block, block.cone) for block in self.blocks if isinstance(block.cone, CurvedCone)]
         self._like = form.root
         self.offsets = self.join([block.offset for block in self.blocks])
-        self.shares = self.join([block.share * block.leverage for block in self.blocks])
+        self.shares = self.join([block.share * block.row_scale for block in self.blocks])
         """The weight of each row's complementarity."""
+        self.probabilities = self.join([block.at_owners(nominal) for block in self.blocks])
+        """The nominal probability of each row's node."""
 
     def join(self, parts: list[Tensor]) -> Tensor:
         """A flat vector from one broadcastable tensor for each block."""
@@ -249,8 +290,25 @@ class RowMap:
             block.add_transpose(nodes, variables, block.view(duals), scale * block.sign)
         return out
 
-    def sizes(self, primal: Tensor, scales: Tensor) -> Tensor:
-        """The size of each row's terms, where `z` has the size `scales`, `(width, batch)`."""
+    def add_magnitudes(self, out: Tensor, duals: Tensor) -> None:
+        """`out += |L|' duals`, in the entries of `z` and of the risk variables."""
+        nodes, variables = self._layout.nodes(out), self._layout.risk_variables(out)
+        for block in self.blocks:
+            block.add_magnitudes(nodes, variables, block.view(duals))
+
+    def magnitudes(self, primal: Tensor) -> Tensor:
+        """The transpose of `add_magnitudes`, as a flat vector."""
+        nodes, variables = self._layout.nodes(primal), self._layout.risk_variables(primal)
+        return self.join([block.magnitudes(nodes, variables) for block in self.blocks])
+
+    def pair_magnitudes(self, products: Tensor) -> Tensor:
+        """The magnitudes of a flat vector, in place, after each curved cone's rows have taken their mean."""
+        for block, _ in self.curved:
+            block.cones(products).copy_(block.cones(products).mean(1, keepdim=True))
+        return products.abs_()
+
+    def sizes(self, primal: Tensor, scales: Tensor | None = None) -> Tensor:
+        """The size of each row's terms, where `z` has the sizes in `primal`, or else `scales`, `(width, batch)`."""
         nodes, variables = self._layout.nodes(primal), self._layout.risk_variables(primal)
         return self.join([block.sizes(nodes, variables, scales) for block in self.blocks]).expand(-1, primal.shape[1])
 

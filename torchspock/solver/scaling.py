@@ -1,26 +1,43 @@
-"""The size of each sample's cost and variables, which makes tolerances and regularisation free of units.
+"""Guesses at the size of each sample's cost and variables, for the start, the regularisation and the fitted metric.
 
 The data is never rescaled, so what the batch shares stays shared. The Riccati recursion does not mind: Cholesky
-factors are invariant to diagonal scaling. Every size here changes with the units exactly as its quantity does.
+factors are invariant to diagonal scaling. A poor guess costs steps. `termination.py` alone says what is solved, and
+takes only its floors from here. The paper's preconditioner is in `operators/paper/preconditioner.py`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchspock.cones import Nonnegative
-from torchspock.solver.rows import Block
+from torchspock.solver.magnitudes import (
+    equilibrate,
+    least_positive,
+    matching_sizes,
+    read_magnitudes,
+    uncontrolled_sizes,
+)
+from torchspock.solver.rows import Block, ConstraintBlock
 from torchspock.solver.system import System
-from torchspock.standard_form import StandardForm
 
-# An entry whose own cost is this many times below a stage's is held to its own, or the barrier would outweigh it.
-_LIGHT = 1e3
-_LIGHTEST = {torch.float64: 1e-9, torch.float32: 1e-2}
+# A limit this many times beyond both the forcing and 1 may stand for no limit, and says nothing of a size.
+_FAR = 1e3
+# Forcing this far below the largest may be rounding that a closed loop left, and says nothing of a size either.
+_CRUMB = 1e-7
+# Forcing this far below the room that near limits leave is lost in the rounding of the first steps.
+_LOST = {torch.float64: 1e-7, torch.float32: 1e-2}
+# Forcing may be an offset that the plan only has to hold, so a quadratic cost counts this share of it.
+_HELD = {torch.float64: 1e-5, torch.float32: 1e-3}
+# How many equations away a size or a cost is felt.
+_ROUNDS = 3
+# An entry whose own cost is this many times below a stage's is damped by its own, down to the share beside it.
+_LIGHT, _LIGHTEST = 1e3, {torch.float64: 1e-20, torch.float32: 1e-12}
 
 
 @dataclass
 class Scales:
+    """The sizes at a point."""
+
     cost: Tensor
     """`(batch,)`."""
     variables: Tensor
@@ -29,140 +46,127 @@ class Scales:
     """`(num_rows, batch)`."""
     variable_costs: Tensor
     """The part of the cost that each entry of `z` can sway, `(width, batch)`. For most it is the whole."""
-    row_costs: Tensor
-    """The same for each row, `(num_rows, batch)`. A risk's rows take the least of any entry."""
+    stiffness: Tensor
+    """That over the square of its size, which proximal terms are relative to, `(width, batch)`."""
+
+    def block_cost(self, block: Block) -> Tensor:
+        """The same for each row of `block`, in a shape that broadcasts. A risk's rows take the least of any entry."""
+        if not isinstance(block, ConstraintBlock):
+            return self.variable_costs.amin(0).view(1, 1, -1)
+        costs = block.reach(self.variables) / block.reach(self.variables / self.variable_costs)
+        return torch.where(costs > 0, costs, self.cost)
+
+    def row_costs(self, system: System) -> Tensor:
+        """`block_cost` for all rows, `(num_rows, batch)`."""
+        return system.rows.join([self.block_cost(block) for block in system.rows.blocks]).expand(-1, len(self.cost))
 
 
-def _raise_to(target: Tensor, values: Tensor) -> None:
-    """Raise the leading entries of `target` to at least `values`."""
-    target[: len(values)].clamp_min_(values)
-
-
-def _extents(form: StandardForm, system: System) -> Tensor:
-    """The largest magnitude that boxes allow each entry of `z`, at all the nodes where it is free; else infinity."""
-    extents = form.root.new_full((form.num_states + form.num_inputs, form.batch_size), torch.inf)
-    for rows in form.rows:
-        if rows.is_box and isinstance(rows.cone, Nonnegative) and len(rows.matrix.table) == 1:
-            if len(rows.nodes) < system.topology.num_nonleaf or rows.nodes.stop < system.topology.num_nonleaf:
-                continue
-            bounds = rows.offset.abs()
-            if rows.active is not None:
-                bounds = bounds.masked_fill(~rows.active, torch.inf)
-            matrix = rows.matrix.table[0]
-            limits = (bounds.amax(0).unsqueeze(1) / matrix.abs()).masked_fill_(matrix == 0, 0).amax(0)
-            is_boxed = (matrix.amax(0) > 0) & (matrix.amin(0) < 0) & (limits > 0)
-            extents[: len(limits)].clamp_max_(limits.masked_fill_(~is_boxed, torch.inf))
-    return extents
+def _cost_terms(weights: Tensor, sizes: Tensor) -> Tensor:
+    return (weights[0] * sizes).square_().addcmul_(weights[1], sizes)
 
 
 @dataclass
-class Gauge:
-    """What the data alone says about sizes."""
+class Scaling:
+    """What the data alone says about sizes. Unless noted, a field is `(width, batch)`, for the entries of `z`."""
 
-    extents: Tensor
+    weights: Tensor
+    """The root of each entry's own quadratic weight, and its own price, `(2, width, batch)`."""
     sensitivities: Tensor
-    """How much a unit of each entry of `z` matters, now or through the dynamics, `(3, width, batch)`: to the root of
-    the quadratic cost, to the linear cost, and as a share of a box."""
-    forced: Tensor
-    """The size that the start, the drift and the references give each entry of `z`, `(width, batch)`."""
+    """The same, or that of the states that it moves if larger."""
+    limits: Tensor
+    """Its nearest limit from below, from above and from a general row, or infinity, `(3, width, batch)`."""
+    typical: Tensor
+    """The size that the forcing and the near limits suggest. Forcing is the start, the drift, the references, and the
+    rows that zero violates."""
+    uncontrolled: Tensor
+    """How far the dynamics alone would carry the typical sizes by the horizon, within their boxes. It is 0 for an
+    input, and for a state that a cost sees."""
+    modest: Tensor
+    """The size that the forcing alone suggests, or `typical` if that is larger and at most 1."""
     cost: Tensor
     """A first guess at the cost of one stage, `(batch,)`."""
-    is_static: Tensor
-    """Which entries of `z` are inputs that move no state, such as a penalty's hidden ones, `(width, batch|1)`."""
-    couplings: tuple[tuple[Tensor, Tensor], ...]
-    """The largest magnitudes in the matrix and the offset of each block of rows that may hold such an input."""
+    least_cost: Tensor
+    """That of the lightest entry at the size of its forcing, `(batch,)`."""
+    least_held_cost: Tensor
+    """The same if that forcing is only an offset, which the plan has to hold, `(batch,)`."""
 
     @classmethod
-    def of(cls, system: System) -> "Gauge":
-        form, num_states = system.form, system.form.num_states
-        extents = _extents(form, system)
-        sensitivities, forced = extents.new_zeros(3, *extents.shape), torch.zeros_like(extents)
-        curvature, slope, _ = sensitivities
-        torch.reciprocal(extents, out=sensitivities[2])
-        _raise_to(forced, form.root.abs())
-        if form.drift is not None:
-            _raise_to(forced, form.drift.abs().amax(0))
-        for cost in form.costs:
-            _raise_to(curvature, cost.hessian.table.diagonal(dim1=1, dim2=2).amax(0).T)
-            if cost.linear is not None:
-                _raise_to(slope, cost.linear.abs().amax(0))
-            if cost.reference is not None:
-                _raise_to(forced, cost.reference.abs().amax(0))
-        curvature.sqrt_()
-
-        gains = form.transition.table.abs().amax(0)
-        for rounds in range(1, num_states + 2):
-            sensitivities.clamp_min_((sensitivities[:, :num_states, None] * gains).amax(1))
-            # Further rounds only serve entries that nothing has reached yet.
-            if rounds >= 2 and (rounds > 8 or bool(sensitivities.sum(0).all())):
-                break
-        quadratic, linear, box = sensitivities
-        moved = torch.where(box > 0, box.reciprocal(), forced)
-        cost_guess = ((quadratic * forced).square() + linear * moved).sum(0)
-        is_static = gains.amax(0) == 0
-        is_static[:num_states] = False
-        couplings = tuple(
-            (rows.matrix.table.abs().amax(0), rows.offset.abs().amax(0))
-            for rows in form.rows
-            if not rows.is_box and bool(is_static[: rows.matrix.table.shape[2]].any())
-        )
-        gauge = cls(extents, sensitivities, forced, cost_guess, is_static, couplings)
+    def of(cls, system: System) -> "Scaling":
+        direct, violations, limits, weights = read_magnitudes(system)
         # A regulator's state decays until its cost would underflow.
-        is_moving = cost_guess > torch.finfo(cost_guess.dtype).tiny ** 0.5
-        if not bool(is_moving.all()):
-            gauge.cost = torch.where(is_moving, cost_guess, gauge._cost_at_rest(form))
-        return gauge
+        direct *= direct > torch.finfo(direct.dtype).tiny ** 0.25
+        units = direct * (direct > _CRUMB * direct.amax(0))
+        # Without a forced state, the units that the user chose are the better guess.
+        units *= (units[: system.form.num_states] > 0).any(0)
+        sensitivities = weights.clone()
+        for _ in range(_ROUNDS):
+            units = torch.where(units > 0, units, matching_sizes(system, units))
+            sensitivities.clamp_min_((sensitivities[:, : system.form.num_states, None] * system.gains).amax(1))
+        rows, units = equilibrate(system.couplings, units)
 
-    def _cost_at_rest(self, form: StandardForm) -> Tensor:
-        """A cost for a problem that starts at rest, from the distances to its constraints."""
-        distances = torch.zeros_like(self.forced)
-        for rows in form.rows:
-            matrix = rows.matrix.table.abs().amax(0)
-            _raise_to(distances, (rows.offset.abs().amax(0).unsqueeze(1) / matrix).nan_to_num(0, 0).amax(0))
-        quadratic, linear, _ = self.sensitivities
-        costs = (quadratic * distances).square() + linear * distances
-        balanced = (linear / quadratic).square().nan_to_num(0, 0)
-        cost = torch.maximum(costs.masked_fill(costs == 0, torch.inf).amin(0).nan_to_num(0, 0), balanced.amax(0))
-        fallback = (quadratic.square() + linear).amax(0)
-        return torch.where(cost > 0, cost, torch.where(fallback > 0, fallback, 1))
+        forced = units * torch.maximum((direct / units).amax(0), (violations * rows).amax(0))
+        near = torch.where(limits <= _FAR * forced.clamp_min(1), limits, 0).amax(0)
+        typical = units * (torch.maximum(forced, near) / units).amax(0)
+        box = limits[:2].amax(0).maximum(direct)
+        typical = torch.where(box > _CRUMB * typical, torch.minimum(typical, box), typical)
+        typical.masked_fill_(typical == 0, 1)
+        own = torch.where(direct > _CRUMB * forced, direct, forced)
+        modest = torch.maximum(own, typical.clamp_max(1))
 
-    def variable_sizes(self, cost: Tensor, magnitudes: Tensor) -> Tensor:
-        """The larger of `magnitudes` and the smallest change that matters to a `cost` of that size or to a box."""
-        quadratic, linear, box = self.sensitivities
-        sensitivity = torch.maximum(quadratic * cost.rsqrt(), linear / cost).clamp_min_(box)
-        sizes = sensitivity.reciprocal_().nan_to_num_(0, 0).clamp_min_(magnitudes)
-        if self.couplings:
-            # The hidden variable of a light penalty would else dwarf the other terms of its rows.
-            needed = self.static_sizes(sizes)
-            sizes = torch.where((needed > 0) & ((needed < sizes) | (sizes == 0)), needed.maximum(magnitudes), sizes)
-        return sizes.masked_fill_(sizes == 0, 1)
+        is_forced = own > _LOST[own.dtype] * modest
+        own = torch.where(is_forced, own, modest)
+        held = torch.stack([weights[0] * torch.where(is_forced, _HELD[own.dtype], 1.0), weights[1]])
+        least, least_held = (least_positive(_cost_terms(part, own)) for part in (weights, held))
+        least, least_held = least.masked_fill_(least == 0, 1), least_held.masked_fill_(least_held == 0, 1)
+        moved = torch.where(system.gains.amax(0) > 0, direct, forced)
+        guess = ((sensitivities[0] * moved).square_() + sensitivities[1] * typical).sum(0).clamp_min_(least)
+        uncontrolled = uncontrolled_sizes(system, typical).clamp_max_(box).masked_fill_(sensitivities.sum(0) > 0, 0)
+        return cls(weights, sensitivities, limits, typical, uncontrolled, modest, guess, least, least_held)
 
-    def static_sizes(self, sizes: Tensor) -> Tensor:
-        """How large the inputs that move no state must be to balance the rest of their rows. Zero for the others."""
-        needed, others = torch.zeros_like(sizes), sizes * ~self.is_static
-        for matrix, offset in self.couplings:
-            rest = (matrix * others[: matrix.shape[1]]).sum(1).add_(offset)
-            _raise_to(needed, (rest.unsqueeze(1) / matrix).nan_to_num_(0, 0).amax(0))
-        return needed.clamp_max_(self.extents).mul_(self.is_static)
+    def refitted(self, system: System, reached: Tensor) -> "Scaling":
+        """With the typical sizes of a point whose entries have `reached` these magnitudes, `(width, batch)`."""
+        reached = torch.where(reached > 0, reached, self.typical)
+        typical = equilibrate(system.couplings, torch.maximum(reached, matching_sizes(system, reached)))[1]
+        # A point that has outgrown its sizes is on its way to a far limit, or to where its price meets its curvature.
+        growth, (root, price) = reached / self.typical, self.sensitivities
+        ahead = torch.where(self.limits >= 0.5 * reached, self.limits, torch.inf).amin(0).fmin(price / root.square())
+        goal = least_positive(ahead / self.typical * (growth * _FAR > growth.amax(0))).maximum(growth.amax(0))
+        grown = torch.minimum(goal * self.typical, self.limits[:2].amax(0)).maximum(reached)
+        has_grown = growth.amax(0) > _FAR
+        cost = _cost_terms(self.sensitivities, reached * torch.where(has_grown, goal / growth.amax(0), 1)).sum(0)
+        typical = torch.where(has_grown, grown, typical)
+        modest = torch.maximum(self.modest, (typical / _FAR**2).clamp_max_(1) * has_grown)
+        return replace(self, typical=typical, modest=modest, cost=cost.clamp_min_(self.least_cost))
+
+    def cost_at(self, sizes: Tensor) -> Tensor:
+        """The cost of one node whose entries have these `sizes`, `(batch,)`."""
+        return _cost_terms(self.weights, sizes).sum(0)
+
+    def damped_sizes(self, sizes: Tensor) -> Tensor:
+        """The `sizes` for a proximal term, which would else stabilise a state that no cost sees."""
+        return torch.maximum(sizes, self.uncontrolled)
+
+    def variable_sizes(self, cost: Tensor, magnitudes: Tensor | float = 0.0) -> Tensor:
+        """The typical sizes, or less where less matters to a `cost` of that size, but at least `magnitudes`."""
+        quadratic, linear = self.sensitivities
+        sizes = torch.maximum(quadratic * cost.rsqrt(), linear / cost).reciprocal_()
+        return sizes.clamp_max_(self.typical).clamp_min_(magnitudes)
 
     def floored(self, cost: Tensor) -> Tensor:
         """`cost`, kept above the rounding of the data, so that an optimum of zero has a size too."""
         return torch.maximum(cost, self.cost * torch.finfo(cost.dtype).eps ** 0.6)
 
-    def measure(self, system: System, primal: Tensor, cost: Tensor) -> Scales:
-        """The sizes at a point whose costs have the size `cost`."""
-        cost = self.floored(cost)
-        variables = self.variable_sizes(cost, system.layout.nodes(primal)[:, 1:].abs().amax(0))
-        rows, (quadratic, linear, _) = system.rows, self.sensitivities
+    def measure(self, system: System, primal: Tensor, cost: Tensor, is_start: bool = False) -> Scales:
+        """The sizes at a point whose costs have the size `cost`. A start says nothing of how small they may be."""
+        cost, (quadratic, linear) = self.floored(cost), self.sensitivities
+        sizes, least = primal.abs(), self.variable_sizes(cost)
+        magnitudes = system.layout.nodes(sizes)[:, 1:]
+        largest = magnitudes.amax(0)
+        variables = torch.maximum(largest, least)
+        # An entry that has stayed far below its guessed size would have its rows regularised too much.
+        magnitudes.clamp_min_(least if is_start else least.clamp_max_(largest / _FAR + _FAR * self.modest))
         swayed = torch.addcmul(linear, quadratic.square(), variables).mul_(variables)
-        swayed = torch.where(swayed > 0, swayed * (_LIGHT * system.topology.horizon), cost)
-        swayed = swayed.clamp_(cost * _LIGHTEST[cost.dtype], cost)
-        row_costs = cost.expand(rows.length, -1)
-        if rows.length > 0 and bool((swayed < cost).any()):
-            least = swayed.amin(0).expand(1, 1, -1)
-            parts: dict[Block, Tensor] = {
-                block: block.reach(variables) / block.reach(variables / swayed) for block in rows.constraints
-            }
-            row_costs = rows.join([parts.get(block, least) for block in rows.blocks])
-            row_costs = torch.where(row_costs > 0, row_costs, cost)
-        return Scales(cost, variables, rows.sizes(primal, variables), swayed, row_costs)
+        swayed = torch.where(swayed > 0, swayed, least_positive(swayed)).mul_(_LIGHT * system.topology.horizon)
+        swayed = torch.where(swayed > 0, swayed, cost)
+        swayed.clamp_(cost * _LIGHTEST[cost.dtype], cost)
+        return Scales(cost, variables, system.rows.sizes(sizes), swayed, swayed / self.damped_sizes(variables).square())

@@ -1,35 +1,40 @@
-"""SuperMann: fast directions for the fixed point of a firmly nonexpansive operator, with its convergence kept.
+"""SuperMann (the paper's Algorithm 4): fast directions for the fixed point of a firmly nonexpansive operator.
 
-Nothing here knows of trees. Vectors are `(length, batch)`. Each pass calls the operator once, and each sample uses that
-call for its own next need: a trial step, a shorter one, or the point that a K2 step has reached.
+Every solve runs through `supermann`. Nothing here knows of trees: a state is `(length, batch)`, and a point is whatever
+the operator embeds in one.
+
+It departs from the printed algorithm in three ways. K0 is refused if it raises the residual much. The line search ends
+in a plain step. And K2's `rho` has no factor `2 alpha`, with which the half-space need not hold the fixed points.
+
+K0, K1 and K2 are the blind, educated and safeguard steps. The paper's `omega`, `zeta`, `omega_safe`, `tau` and `rho`
+are `norm`, `blind_norm`, `safe_norm`, `length` and `separation`. Its `lambda` is 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchspock.solver.deadline import Deadline
+from torchspock.progress import Step
 
 # The constants c0, c1, c2 and sigma of the method.
 _BLIND, _EDUCATED, _SUMMABLE, _SEPARATION = 0.99, 0.99, 0.99, 0.1
 # A blind step may raise the residual by this factor at most.
 _BLIND_GROWTH = 1.5
-# A direction that is still refused at the shortest length gives way to a plain step.
+# The paper's beta. A direction that is still refused at the shortest length gives way to a plain step.
 _BACKTRACKING, _SHORTEST = 0.5, 0.2
-_CALLS_BETWEEN_READS = 4
 
 
 @dataclass
 class Evaluation:
+    """One call of the operator `T`."""
+
     residual: Tensor
     """`state - T(state)`."""
     weighted: Tensor
     """The residual times the metric in which `T` is firmly nonexpansive."""
-    error: Tensor
-    """What the tolerance bounds, `(batch,)`."""
 
     def norm(self) -> Tensor:
         return (self.residual * self.weighted).sum(0).clamp_min_(0).sqrt_()
@@ -43,68 +48,77 @@ class Directions(Protocol):
     def observe(self, step: Tensor, before: Evaluation, after: Evaluation) -> None:
         """Learn how the residual changed over a `step`."""
 
-    def propose(self, current: Evaluation) -> Tensor:
-        """A step from the point of `current`."""
+    def propose(self, state: Tensor, current: Evaluation) -> Tensor:
+        """A step from `state`."""
 
 
-@dataclass
-class Progress:
-    """For each sample, the first state within the tolerance, or else the last."""
+class Epoch(Protocol):
+    """A stretch of the iteration with one operator and one source of directions."""
 
-    state: Tensor
-    evaluation: Evaluation
-    iterations: Tensor
-    calls: Tensor
+    def aim(self) -> bool:
+        """Find the directions. A sample with no iterate yet takes its own blindly (K0), with no call of `T`.
+
+        Gives whether any sample is left to iterate.
+        """
+
+    def begin(self) -> tuple[Tensor, Directions | None]:
+        """The iterate as a state, and the directions from it. `None` means plain steps."""
+
+    def evaluate(self, state: Tensor) -> Evaluation: ...
+
+    def allowance(self, norm: Tensor) -> Tensor:
+        """The unit of the `c2^k` by which K1 lets the residual rise, given the first residual's `norm`."""
+
+    def running(self) -> Tensor | None:
+        """The samples that take the next trial, `(batch,)`, or `None` once the epoch is over."""
+
+    def visit(self, state: Tensor, current: Evaluation, step: Tensor) -> None:
+        """Count each sample's `Step`, test for termination, and keep each sample's best point."""
 
 
-def supermann(
-    operator: Callable[[Tensor], Evaluation],
-    state: Tensor,
-    directions: Directions | None,
-    tolerance: float,
-    allowance: Tensor,
-    max_calls: int,
-    deadline: Deadline,
-) -> Progress:
-    """Iterate until each sample is within `tolerance` or has had its `allowance`. No `directions` means plain steps."""
-    current = operator(state)
-    iterations, calls = torch.zeros_like(allowance), torch.ones_like(allowance)
-    norm = first_norm = blind_norm = current.norm()
-    safe_norm, length = norm, torch.ones_like(norm)
-    step = -current.residual
-    is_forced = torch.ones_like(norm, dtype=torch.bool)  # whether `step` is safe, and is taken whatever comes of it
-    for call in range(max_calls):
-        is_running = (current.error > tolerance) & (iterations < allowance)
-        if deadline.has_passed() or (call % _CALLS_BETWEEN_READS == 0 and not is_running.any()):
-            break
-        trial_state = state + step
-        trial = operator(trial_state)
-        calls += is_running
-        if directions is None:
-            state, current = torch.where(is_running, trial_state, state), trial.where(is_running, current)
-            iterations += is_running
-            step = -current.residual
+def supermann(epochs: Iterable[Epoch]) -> None:
+    """Run the `epochs` in turn. Each pass calls `T` once, and each sample uses that call for its own next need: a
+    trial along its direction, a shorter one, or the point that a K2 or a plain step has reached."""
+    for epoch in epochs:
+        if not epoch.aim():
             continue
+        state, directions = epoch.begin()
+        current = epoch.evaluate(state)
+        norm = blind_norm = safe_norm = current.norm()
+        length, allowance = torch.ones_like(norm), epoch.allowance(norm)
+        # A safe step, plain or K2, is taken whatever comes of it.
+        safe_step = torch.full_like(norm, Step.FINISHED if directions else Step.PLAIN, dtype=torch.int64)
+        step = directions.propose(state, current) if directions else -current.residual
+        while (is_running := epoch.running()) is not None:
+            trial_state = state + step
+            trial = epoch.evaluate(trial_state)
+            trial_norm = trial.norm()
+            is_blind = (norm <= _BLIND * blind_norm) & (trial_norm <= _BLIND_GROWTH * norm)  # K0
+            is_educated = (norm <= safe_norm) & (trial_norm <= _EDUCATED * norm)  # K1
+            is_educated |= trial_norm == 0  # a fixed point gives K2 no half-space
+            kind = torch.where(is_blind, Step.BLIND, torch.where(is_educated, Step.EDUCATED, Step.FINISHED))
+            kind = torch.where(safe_step == Step.FINISHED, kind, safe_step).masked_fill_(~is_running, Step.FINISHED)
+            is_taken = kind != Step.FINISHED
+            if directions:
+                directions.observe(step, current, trial)
+            separation = trial_norm.square() - (trial.weighted * step).sum(0)
+            is_finite = trial_norm.isfinite()
+            is_separated = is_finite & (separation >= _SEPARATION * trial_norm * norm)  # K2
 
-        directions.observe(step, current, trial)
-        trial_norm = trial.norm()
-        is_blind = (norm <= _BLIND * blind_norm) & (trial_norm <= _BLIND_GROWTH * norm) & ~is_forced  # K0
-        is_educated = (norm <= safe_norm) & (trial_norm <= _EDUCATED * norm) & ~is_blind  # K1
-        is_taken = is_running & (is_forced | is_blind | is_educated | (trial.error <= tolerance))
-        separation = trial_norm.square() - (trial.weighted * step).sum(0)
-        is_separated = separation >= _SEPARATION * trial_norm * norm  # K2
-        blind_norm = torch.where(is_blind, norm, blind_norm)
-        safe_norm = torch.where(
-            is_educated, trial_norm + first_norm * _SUMMABLE ** iterations.to(norm.dtype), safe_norm
-        )
-        state, current = torch.where(is_taken, trial_state, state), trial.where(is_taken, current)
-        norm = torch.where(is_taken, trial_norm, norm)
-        iterations += is_taken
+            blind_norm = torch.where(kind == Step.BLIND, norm, blind_norm)
+            safe_norm = torch.where(kind == Step.EDUCATED, trial_norm + allowance, safe_norm)
+            allowance = torch.where(is_taken, allowance * _SUMMABLE, allowance)
+            state, current = torch.where(is_taken, trial_state, state), trial.where(is_taken, current)
+            norm = torch.where(is_taken, trial_norm, norm)
+            epoch.visit(state, current, kind)
+            if not directions:
+                step = -current.residual
+                continue
 
-        length = torch.where(is_taken, 1.0, length * _BACKTRACKING)
-        is_hopeless = (length < _SHORTEST) | ~trial_norm.isfinite()
-        retry = torch.where(is_hopeless, -current.residual, step * _BACKTRACKING)
-        retry = torch.where(is_separated & ~is_hopeless, trial.residual * (-separation / trial_norm.square()), retry)
-        is_forced = ~is_taken & (is_separated | is_hopeless)
-        step = torch.where(is_taken, directions.propose(current), retry)
-    return Progress(state, current, iterations, calls)
+            length = torch.where(is_taken, 1.0, length * _BACKTRACKING)
+            is_hopeless = (length < _SHORTEST) | ~is_finite
+            safe_step = torch.where(is_separated, Step.SAFEGUARD, torch.where(is_hopeless, Step.PLAIN, Step.FINISHED))
+            safe_step.masked_fill_(is_taken, Step.FINISHED)
+            retry = torch.where(is_hopeless, -current.residual, step * _BACKTRACKING)
+            retry = torch.where(is_separated, trial.residual * (-separation / trial_norm.square()), retry)
+            step = torch.where(is_taken, directions.propose(state, current), retry)

@@ -38,10 +38,10 @@ class Point:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Point(*(torch.where(is_kept, mine, theirs) for mine, theirs in pairs))
 
-    def put(self, samples: Tensor, source: "Point") -> None:
-        """Overwrite some samples."""
-        for whole, part in zip(vars(self).values(), vars(source).values(), strict=True):
-            whole.index_copy_(1, samples, part)
+    def with_samples(self, samples: Tensor, source: "Point") -> "Point":
+        """A copy in which `source` replaces some samples."""
+        pairs = zip(vars(self).values(), vars(source).values(), strict=True)
+        return Point(*(whole.contiguous().index_copy(1, samples, part) for whole, part in pairs))
 
 
 def _without_inactive_rows(risk_set: RiskSet, live: Tensor | None) -> RiskSet:
@@ -72,7 +72,29 @@ class System:
         """A positive weight for each node, `(num_nodes, 1, batch|1)`: its probability inside the risk sets."""
         self.nominal = self.nominal.clamp_min(torch.finfo(form.root.dtype).tiny ** 0.3)
         self.rows = RowMap(form, topology, self.layout, self.nominal)
-        self.riccati = Riccati(form, topology, self.layout)
+
+    @cached_property
+    def riccati(self) -> Riccati:
+        """Its memory grows with the nodes and the batch, and the paper's operator does without it."""
+        return Riccati(self.form, self.topology, self.layout)
+
+    @cached_property
+    def transition_magnitudes(self) -> NodeOperator:
+        return NodeOperator(replace(self.form.transition, table=self.form.transition.table.abs()))
+
+    @cached_property
+    def gains(self) -> Tensor:
+        """The most that a unit of each entry of `z` moves each state, `(num_states, width, batch|1)`."""
+        return self.transition_magnitudes.table.amax(0)
+
+    @cached_property
+    def couplings(self) -> Tensor:
+        """The same for each state's equation, itself included, and each general row, `(rows, width, batch|1)`."""
+        identity = torch.eye(*self.gains.shape[:2], dtype=self.gains.dtype, device=self.gains.device)
+        parts = [torch.maximum(self.gains, identity.unsqueeze(2))]
+        parts += [block.peaks for block in self.rows.constraints if not block.is_diagonal]
+        batch = max(part.shape[2] for part in parts)
+        return torch.cat([part.expand(-1, -1, batch) for part in parts])
 
     @cached_property
     def transition(self) -> NodeOperator:
@@ -131,6 +153,7 @@ class System:
     def dynamics_error(self, primal: Tensor, sizes: Tensor) -> Tensor:
         """The largest relative defect, `(batch,)`, where `z` has the `sizes`, `(width, batch)`."""
         root, edges = self.defects(primal)
+        edges[:, :1] /= torch.maximum(self.layout.nodes(primal)[1:, :1], self.nominal[1:])
         worst = edges.abs_().amax(0)
         worst[1:] /= sizes[: self.form.num_states]
         error = torch.maximum(worst.amax(0), root.abs_().div_(sizes[: len(root)]).amax(0))
@@ -138,13 +161,11 @@ class System:
             error.clamp_min_(sums.abs_().amax((0, 1)))
         return error
 
-    def value(self, point: Point, costs: Costs, values: Tensor) -> Tensor:
-        """The Lagrangian, `(batch,)`, given the rows' `values`. Its error is of second order in that of the point."""
-        value = costs.totals()[0]
-        products = values * point.dual
-        for block in self.rows.blocks:
-            value = value.add(products[block.span].sum(0), alpha=block.sign)
-        return value
+    def costates(self, gradient: Tensor) -> Tensor:
+        """`termination.Costates`, by the gains of whatever the Riccati recursion last factorised."""
+        self.riccati.rhs.zero_()
+        self.riccati.rhs_nodes[:, 1:] = gradient
+        return self.riccati.costates()[:, 1 : 1 + self.form.num_states]
 
     def curvature(self, diagonal: Tensor, weights: dict[Block, Tensor], damping: list[Tensor] | None) -> Curvature:
         """The rows' part of a system's matrix. Without the risk variables' `damping`, they are held fixed."""

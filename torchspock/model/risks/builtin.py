@@ -158,10 +158,14 @@ class EVaR(SeparableRisk):
         radius = -torch.where(averse, data["level"], 0.5).clamp(min=limits.tiny).log()
         # From `-log(min p)` on, the ball holds the whole simplex.
         radius = torch.minimum(radius, 0.5 - siblings.least(p.detach()).log())
-        cone = siblings.rows(Exponential(), (-share * radius, 0.0, -1.0), (p, 1.0, 0.0), (p, 0.0, 0.0))
+        # `mu log(mu / p) <= t + share * radius`, written against the share so that a rare `p` is no entry of the cone.
+        rarity = share.log() - p.log()
+        cone = siblings.rows(
+            Exponential(), (p * rarity - share * radius, rarity, -1.0), (p, 1.0, 0.0), (share, 0.0, 0.0)
+        )
         with torch.no_grad():
             # By convexity, this step towards the uniform distribution uses at most half of the radius.
-            w = (share - p) * radius / (2 * torch.maximum(radius, siblings.total(share * (share.log() - p.log()))))
+            w = (share - p) * radius / (2 * torch.maximum(radius, siblings.total(share * rarity)))
             used = (p + w) * ((p + w).log() - p.log())
             t = used - share * siblings.total(used)
         return siblings.risk_set(averse.to(p.dtype), [cone], [w, t])

@@ -17,6 +17,8 @@ from torchspock.model.terms.pinned_input import bound_sizes, is_violated
 from torchspock.model.tree.index import TreeIndex
 from torchspock.standard_form import Cost, NodeMatrix, Rows
 
+_UNBALANCED = 100.0
+
 
 def is_finite_bound(offset: Tensor) -> Tensor:
     """False for a bound so far away that its square would overflow, as when `finfo.max` stands for no bound."""
@@ -178,6 +180,8 @@ class Builder:
         if isinstance(cone, Nonnegative):
             self.add_masked_rows(Nonnegative, matrix, offset, is_finite_bound(offset))
             return
+        if isinstance(cone, Exponential):
+            matrix, offset = _balance_exponential(matrix, offset)
         if not isinstance(cone, SecondOrder | Exponential) or is_finite_bound(offset.abs()).all():
             self.add_rows(cone, matrix, offset)
             return
@@ -203,6 +207,21 @@ class Builder:
         self.violated.append(is_violated(rows, self.root, sizes))
         below_root = (torch.arange(len(rows.nodes), device=self.root.device) > 0)[:, None, None]
         return replace(rows, active=below_root if rows.active is None else rows.active & below_root)
+
+
+def _balance_exponential(matrix: Table, offset: Tensor) -> tuple[Table, Tensor]:
+    """The same cones, `(x - y log k, y, z / k)`, where a large limit on `z` would dwarf the other two rows."""
+    _, y, z = offset.detach().unflatten(1, (-1, 3)).unbind(2)
+    ratios = torch.where(is_finite_bound(z), z / y.clamp(min=1.0), 1.0).amin(0, keepdim=True)
+    if not (ratios > _UNBALANCED).any():
+        return matrix, offset
+    factors = torch.where(ratios > _UNBALANCED, ratios, 1.0)
+
+    def balanced(rows: Tensor, k: Tensor) -> Tensor:
+        x, y, z = rows.unflatten(1, (-1, 3)).unbind(2)
+        return torch.stack(torch.broadcast_tensors(x - y * k.log(), y, z / k), 2).flatten(1, 2)
+
+    return matrix.holding(balanced(matrix.values, factors.unsqueeze(2))), balanced(offset, factors)
 
 
 def _merge_costs(costs: list[Cost]) -> Cost:

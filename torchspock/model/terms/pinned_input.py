@@ -42,7 +42,7 @@ def is_violated(rows: Rows, point: Tensor, sizes: Tensor) -> Tensor:
 
     terms, magnitudes = matrix * point[:width], point.abs()
     # An entry is off by no more than itself, so an exact zero gains nothing from a large coefficient.
-    errors = torch.minimum(magnitudes, _POINT_TOLERANCE[point.dtype] * magnitudes.amax(0).clamp(min=1.0))
+    errors = torch.minimum(magnitudes, _POINT_TOLERANCE[point.dtype] * magnitudes.amax(0).clamp(1.0, 100.0))
     allowance, limit = by_cone((matrix.abs() * errors[:width]).sum(1)), by_cone(sizes[0].abs())
     values, own = by_cone(terms.sum(1) + offset), by_cone(terms.abs().sum(1) + offset.abs())
     if not isinstance(cone, Exponential):  # whose rows alone are not in the same units

@@ -3,35 +3,35 @@
 import torch
 from torch import Tensor
 
-from torchspock.solver.scaling import Gauge, Scales
-from torchspock.solver.start import GAP, MARGIN, Start, central_dual, factor_regulator, interior_slack, path_targets
+from torchspock.solver.directions.newton import constants
+from torchspock.solver.directions.newton.start import (
+    Start,
+    central_dual,
+    factor_regulator,
+    interior_slack,
+    path_targets,
+)
+from torchspock.solver.scaling import Scales, Scaling
 from torchspock.solver.system import Point, System
 
-# How far inside the cones the start is, as a share of a cold one: this share of the plan's move, within a range.
-_DEPTH, _DEPTHS = 0.15, (0.004, 0.5)
-# A small change of the problem can reverse a risk's small stakes, so they count this many times.
-_CAUTION = 200.0
-# A row weighs in the regulator as if its slack were larger by this share of its size.
-_SOFTNESS = 0.1
 
-
-def on_dynamics(system: System, gauge: Gauge, earlier: Point) -> tuple[Tensor, Scales, Tensor]:
+def on_dynamics(system: System, scaling: Scaling, earlier: Point) -> tuple[Tensor, Scales, Tensor]:
     """An earlier primal vector, moved on to the present dynamics by the regulator of its active rows.
 
     Also gives its sizes, and the rows' weights in that regulator, which stays factorised.
     """
     primal = earlier.primal.clone()
     system.rebalance(primal)
-    scales = gauge.measure(system, primal, system.costs(primal).totals()[1])
-    weights = earlier.dual.abs() / (earlier.slack.abs() + _SOFTNESS * scales.rows)
-    factor_regulator(system, primal, weights, 1e-3 * scales.cost / scales.variables.square())
+    scales = scaling.measure(system, primal, system.costs(primal).totals()[1])
+    weights = earlier.dual.abs() / (earlier.slack.abs() + constants.WARM_SOFTNESS * scales.rows)
+    factor_regulator(system, primal, weights, scales.cost / scaling.damped_sizes(scales.variables).square())
     return primal.add_(system.riccati.rollout(*system.defects(primal))), scales, weights
 
 
-def follow(system: System, gauge: Gauge, earlier: Point) -> tuple[Tensor, Scales]:
+def follow(system: System, scaling: Scaling, earlier: Point) -> tuple[Tensor, Scales]:
     """`on_dynamics`, and then the same regulator's answer to the present costs."""
     rows, riccati = system.rows, system.riccati
-    primal, scales, weights = on_dynamics(system, gauge, earlier)
+    primal, scales, weights = on_dynamics(system, scaling, earlier)
     riccati.rhs.zero_()
     system.costs(primal).add_gradient(riccati.rhs_nodes, -1)
     rows.add_gradient(riccati.rhs, rows.values(primal).sub_(earlier.slack).mul_(weights).sub_(earlier.dual), 1)
@@ -44,7 +44,7 @@ def _relative_size(system: System, move: Tensor, scales: Scales) -> Tensor:
     return system.layout.nodes(move)[:, 1:].abs().amax(0).div_(scales.variables).amax(0)
 
 
-def _doubts(system: System, primal: Tensor, dual: Tensor) -> Tensor:
+def _reversals(system: System, primal: Tensor, dual: Tensor) -> Tensor:
     """How far each node's ranking of its children has turned from the one that `dual` holds, `(num_nodes, batch)`.
 
     It is the sine of half the angle, so 1 for a reversal. Probabilities left at their bounds would then jam the steps.
@@ -89,17 +89,21 @@ def _blend_masses(system: System, primal: Tensor, blends: Tensor) -> None:
     system.set_masses(primal, system.topology.path_products(system.conditional(moves)), moves)
 
 
-def warm_start(system: System, gauge: Gauge, earlier: Point) -> Start:
+def warm_start(system: System, scaling: Scaling, earlier: Point) -> Start:
     """A point as far inside the cones as the problem has moved."""
-    primal, scales = follow(system, gauge, earlier)
-    depth = _relative_size(system, primal - earlier.primal, scales).mul_(_DEPTH).clamp_(*_DEPTHS)
+    primal, scales = follow(system, scaling, earlier)
+    depth = (
+        _relative_size(system, primal - earlier.primal, scales)
+        .mul_(constants.WARM_DEPTH)
+        .clamp_(*constants.WARM_DEPTHS)
+    )
     if system.form.risk_sets:
-        _blend_masses(system, primal, _doubts(system, primal, earlier.dual).clamp_min_(depth))
+        _blend_masses(system, primal, _reversals(system, primal, earlier.dual).clamp_min_(depth))
     else:
         system.set_masses(primal, system.start_mass, [])
     costs = system.costs(primal)
     cost = torch.maximum(costs.totals()[1], scales.cost)
-    targets = path_targets(system, costs, cost, _CAUTION)
-    slack = interior_slack(system, system.rows.values(primal), 2 * MARGIN * depth * scales.rows)
-    dual = central_dual(system, slack, targets, GAP * depth.square() * cost).add_(earlier.dual)
-    return Start(Point(primal, slack, dual), targets)
+    targets = path_targets(system, costs, cost, constants.WARM_SPREAD)
+    slack = interior_slack(system, system.rows.values(primal), 2 * constants.START_MARGIN * depth * scales.rows)
+    dual = central_dual(system, slack, targets, constants.START_GAP * depth.square() * cost).add_(earlier.dual)
+    return Start(Point(primal, slack, dual), targets, may_recentre=False)

@@ -1,8 +1,8 @@
-"""The Chambolle-Pock operator `T`, whose fixed points are the solutions.
+"""The Chambolle-Pock operator `T` in a metric fitted to a point. The SPOCK paper's own is in `paper/`.
 
-The problem is split into an affine part (the dynamics, and the kernel of the risk constraints) and a product of cones
-(the rows, and one paraboloid for each node's cost). With the dual step sizes `S` and the primal metric `L' S L + e I`,
-the step size is 1, the primal update is one Riccati solve, and the dual iterate enters only as `L z - dual / S`. A
+The problem is split into an affine part (the dynamics, and the kernel of the risk constraints) and a product of sets
+(the rows' cones, and a paraboloid for each node's cost). With dual step sizes `D` and the primal metric `L' D L + e I`,
+the step size is 1, the primal update is one Riccati solve, and the dual iterate enters only as `L z - dual / D`. A
 state is that vector, with the primal vector between the rows and the paraboloids.
 
 A cost `c(z)` is its tangent at an anchor plus `|z - anchor|^2` in the seminorm of its Hessian. The tangent belongs to
@@ -14,8 +14,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchspock.solver.costs import Costs, CostTerm
-from torchspock.solver.metric import Metric
+from torchspock.solver.costs import CostTerm
+from torchspock.solver.operators.metric import fitted_metric
+from torchspock.solver.scaling import Scaling
 from torchspock.solver.supermann import Evaluation
 from torchspock.solver.system import Point, System
 
@@ -51,12 +52,19 @@ class _Paraboloid:
         return state[self.offsets].view(count, -1, batch), state[self.heights].view(count, 1, batch)
 
 
-class ChambollePock:
+class FittedOperator:
     """`T` for a batch, anchored at a point that obeys the dynamics. It factorises once."""
 
-    def __init__(self, system: System, anchor: Point, costs: Costs, metric: Metric) -> None:
-        self._system, self._anchor, self._costs, self._metric = system, anchor, costs, metric
-        self.values = system.rows.values(anchor.primal)
+    def __init__(self, system: System, scaling: Scaling, anchor: Point, is_preconditioned: bool) -> None:
+        self._system, self._anchor, self._costs, self.costates = (
+            system,
+            anchor,
+            system.costs(anchor.primal),
+            system.costates,
+        )
+        scales = scaling.measure(system, anchor.primal, self._costs.totals()[1])
+        self._metric = fitted_metric(system, anchor, scales, is_preconditioned)
+        self._values = system.rows.values(anchor.primal)
         self._rows = slice(0, system.rows.length)
         self._primal = slice(system.rows.length, system.rows.length + system.layout.length)
         self._paraboloids, self._length = [], self._primal.stop
@@ -84,37 +92,27 @@ class ChambollePock:
     def _affine_step(self, slack: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """The move from the anchor, and the rows' residual. The paraboloids' part is already in the right side."""
         rows, riccati = self._system.rows, self._system.riccati
-        mismatch = self.values - slack
+        mismatch = self._values - slack
         self._costs.add_gradient(riccati.rhs_nodes, -1)
         rows.add_gradient(riccati.rhs, torch.addcmul(dual, self._metric.row_weights, mismatch, value=-1), -1)
         step = riccati.solve()
         return step, rows.add(mismatch, step).neg_()
 
-    def _shifted_rows(self) -> Tensor:
-        return torch.addcdiv(self.values, self._anchor.dual, self._metric.row_weights, value=-1)
-
-    def start(self) -> Tensor:
-        """The state of the anchor."""
-        state = self._anchor.primal.new_zeros(self._length, self._anchor.primal.shape[1])
-        state[self._rows] = self._shifted_rows()
+    def embed(self, point: Point) -> Tensor:
+        """The state of a point that obeys the dynamics. A solution's is a fixed point."""
+        system, metric, move = self._system, self._metric, point.primal - self._anchor.primal
+        state = move.new_empty(self._length, move.shape[1])
+        torch.addcdiv(system.rows.values(point.primal), point.dual, metric.row_weights, value=-1, out=state[self._rows])
+        state[self._primal] = move
         for paraboloid in self._paraboloids:
-            term = paraboloid.term
-            paraboloid.parts(state)[1].sub_(term.mass(self._costs.nodes) / self._metric.cost_weights[term.span])
+            term, (offset, height) = paraboloid.term, paraboloid.parts(state)
+            moved, lift = (
+                term.argument(system.layout.nodes(move)),
+                term.mass(system.layout.nodes(point.primal)) / metric.cost_weights[term.span],
+            )
+            torch.mul(moved, 1 + lift, out=offset)
+            torch.sub((moved * term.hessian(moved)).sum(1, keepdim=True) / metric.height, lift, out=height)
         return state
-
-    def error_at_anchor(self) -> Tensor:
-        """`self(self.start()).error`, without the work on the paraboloids, which all sit at their tips."""
-        system, metric = self._system, self._metric
-        system.riccati.rhs.zero_()
-        step, residual = self._affine_step(*self._project_rows(self._shifted_rows()))
-        error = metric.linear_error(residual, step)
-        moved = system.layout.nodes(step)
-        negative = self._costs.nodes[:, :1].clamp_max(0)
-        for term in system.cost_terms:
-            offset = term.argument(moved)
-            height = (term.mass(moved) + negative[term.span]).div_(metric.cost_weights[term.span])
-            error.clamp_min_(metric.cost_error(term.span, (offset * term.hessian(offset)).sum(1, keepdim=True), height))
-        return error
 
     def __call__(self, state: Tensor) -> Evaluation:
         system, metric = self._system, self._metric
@@ -136,7 +134,6 @@ class ChambollePock:
         torch.mul(row_residual, metric.row_weights, out=weighted[self._rows])
         primal_residual = torch.sub(state[self._primal], step, out=residual[self._primal])
         torch.mul(primal_residual, metric.damping, out=weighted[self._primal])
-        error = metric.linear_error(row_residual, primal_residual)
         moved = system.layout.nodes(step)
         for paraboloid, (projected, lift) in zip(self._paraboloids, projections, strict=True):
             term, weight = paraboloid.term, metric.cost_weights[paraboloid.term.span]
@@ -145,10 +142,15 @@ class ChambollePock:
             torch.sub((term.mass(self._costs.nodes) + term.mass(moved)).div_(weight), lift, out=height)
             torch.mul(curved, 2 * weight, out=weighted_offset)
             torch.mul(height, weight * metric.height, out=weighted_height)
-            error.clamp_min_(metric.cost_error(term.span, (offset * curved).sum(1, keepdim=True), height))
-        return Evaluation(residual, weighted, error)
+        return Evaluation(residual, weighted)
 
-    def point(self, state: Tensor, residual: Tensor) -> Point:
-        """The primal-dual point of a state whose residual is known. It obeys the dynamics and lies in the cones."""
-        primal = self._anchor.primal + (state[self._primal] - residual[self._primal])
-        return Point(primal, *self._project_rows(state[self._rows]))
+    def point(self, state: Tensor, residual: Tensor) -> tuple[Point, Tensor]:
+        """The point of `T(state)`, which obeys the dynamics and lies in the cones, and each node's excess cost."""
+        move = state[self._primal] - residual[self._primal]
+        excess = torch.zeros_like(self._costs.nodes[:, 0])
+        for paraboloid in self._paraboloids:
+            term, (offset, height) = paraboloid.term, paraboloid.parts(state)
+            # Inside its paraboloid, a cost is overstated. That is free where the node has no weight.
+            inside = height * self._metric.height - (offset * term.hessian(offset)).sum(1, keepdim=True)
+            excess[term.span] += inside[:, 0].clamp_min_(0)
+        return Point(self._anchor.primal + move, *self._project_rows(state[self._rows])), excess

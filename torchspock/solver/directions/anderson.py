@@ -1,4 +1,8 @@
-"""Anderson's directions: the combination of recent steps whose residual, by linear extrapolation, is least."""
+"""Anderson's acceleration (the paper's Algorithm 3): the mix of recent steps whose extrapolated residual is least.
+
+The direction is `-r - (M_r - M_d) kappa`, where `M_d` holds the changes of the residual, and `M_r` the steps rather
+than the printed residuals. `kappa` solves regularised normal equations in the operator's metric, in place of a QR.
+"""
 
 import torch
 from torch import Tensor
@@ -29,7 +33,7 @@ class Anderson:
     def _inner(self, weighted: Tensor) -> Tensor:
         return torch.bmm(weighted.T.contiguous().unsqueeze(1), self._residual_changes.mT)
 
-    def propose(self, current: Evaluation) -> Tensor:
+    def propose(self, state: Tensor, current: Evaluation) -> Tensor:
         gram = torch.add(self._gram, self._identity, alpha=self._ridge)
         mix = torch.linalg.solve_ex(gram, self._inner(current.weighted).mT).result.nan_to_num_(0, 0, 0)
         return torch.add(current.residual, torch.bmm(mix.mT, self._image_changes)[:, 0].T).neg_()

@@ -1,6 +1,6 @@
-"""Moves the origin to a problem that lives far from it, as one in kelvin or in map coordinates does.
+"""The variable shift for a problem that lives far from zero, as one in kelvin or in map coordinates does.
 
-Sizes are distances from the origin, so tolerances would else be relative to the offset. The move changes no solution.
+Sizes are distances from zero, so tolerances would else be relative to the offset. The move changes no solution.
 It makes shared offsets differ by sample, and so is made only where it is needed.
 """
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchspock.cones import Nonnegative
 from torchspock.standard_form import NodeMatrix, StandardForm
 
-# An entry is far from the origin when it is this many times its own range.
+# An entry is far from zero when it is this many times its own range.
 _FAR = 100.0
 
 
@@ -37,16 +37,16 @@ def _centres_of_narrow_boxes(form: StandardForm) -> Tensor:
     return centres
 
 
-def choose_origin(form: StandardForm) -> Tensor | None:
+def choose_shift(form: StandardForm) -> Tensor | None:
     """A `z`, `(width, batch)`, to measure from. `None` if zero will do."""
-    origin, num_states = _centres_of_narrow_boxes(form), form.num_states
-    start = torch.cat([form.root[:num_states], origin[num_states:]])
+    shift, num_states = _centres_of_narrow_boxes(form), form.num_states
+    start = torch.cat([form.root[:num_states], shift[num_states:]])
     # How far each state has to go: in one step, and to the reference of a cost on it.
     following = _times(replace(form.transition, index=None), start) - start[:num_states]
     if form.drift is not None:
         following = following[:1] + form.drift[:1]
     reach = torch.nn.functional.pad(following.abs().amax(0), (0, 0, 0, form.num_inputs), value=torch.inf)
-    is_linear = torch.zeros_like(origin, dtype=torch.bool)
+    is_linear = torch.zeros_like(shift, dtype=torch.bool)
     for cost in form.costs:
         is_curved = cost.hessian.table.diagonal(dim1=1, dim2=2).amax(0).T > 0
         own = start[: len(is_curved)]
@@ -55,23 +55,23 @@ def choose_origin(form: StandardForm) -> Tensor | None:
         if cost.linear is not None:
             is_linear[: len(own)] |= (cost.linear != 0).any(0)
     # A linear cost would gain a constant, which the standard form does not have.
-    origin = torch.where((origin == 0) & (start.abs() > _FAR * reach), start, origin).masked_fill_(is_linear, 0)
-    return origin if origin.any() else None  # the host waits for the device here
+    shift = torch.where((shift == 0) & (start.abs() > _FAR * reach), start, shift).masked_fill_(is_linear, 0)
+    return shift if shift.any() else None  # the host waits for the device here
 
 
-def moved_to(form: StandardForm, origin: Tensor | None) -> StandardForm:
-    """The same problem in `z - origin`, by differentiable operations."""
-    if origin is None:
+def shifted_form(form: StandardForm, shift: Tensor | None) -> StandardForm:
+    """The same problem in `z - shift`, by differentiable operations."""
+    if shift is None:
         return form
-    drift = _times(form.transition, origin) - origin[: form.num_states]
+    drift = _times(form.transition, shift) - shift[: form.num_states]
     costs = []
     for cost in form.costs:
-        own = origin[None, : cost.hessian.table.shape[1]]
+        own = shift[None, : cost.hessian.table.shape[1]]
         costs.append(replace(cost, reference=-own if cost.reference is None else cost.reference - own))
     return replace(
         form,
-        root=form.root - origin[: len(form.root)],
+        root=form.root - shift[: len(form.root)],
         drift=drift if form.drift is None else drift + form.drift,
         costs=tuple(costs),
-        rows=tuple(replace(rows, offset=rows.offset + _times(rows.matrix, origin)) for rows in form.rows),
+        rows=tuple(replace(rows, offset=rows.offset + _times(rows.matrix, shift)) for rows in form.rows),
     )

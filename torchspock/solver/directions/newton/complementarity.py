@@ -1,17 +1,19 @@
 """The interior-point algebra of each kind of row: weights, right-hand sides and step lengths.
 
-A step obeys `d_dual = -W (values + offset - slack + L d_primal)`. `W` is capped by adding a small `floor` to each
-slack. That is a proximal term on the duals: it moves no solution, and keeps the Riccati recursion accurate.
+A step obeys `d_dual = -W (values + offset - slack + L d_primal)`. `W` is capped by adding a small `padding` to each
+slack. That is the dual regularisation: it moves no solution, and keeps the Riccati recursion accurate.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import groupby
 
 import torch
 from torch import Tensor
 
-from torchspock.cones import CurvedCone
+from torchspock.cones import CurvedCone, Nonnegative, Zero
 from torchspock.linalg.node_operator import product
+from torchspock.solver.directions.newton.constants import CONE_ROUNDING
 from torchspock.solver.rows import Block
 from torchspock.solver.system import Point, System
 
@@ -25,7 +27,7 @@ class RowState:
     targets: Tensor
     """Each pair's product on the central path, over the barrier weight."""
     values: Tensor
-    floor: Tensor
+    padding: Tensor
     weights: Tensor
     shifted: Tensor
     """`values + offset - slack`, to which the caller adds `L d_primal`."""
@@ -48,19 +50,19 @@ class _Part(ABC):
     def linearise(self) -> None: ...
 
     @abstractmethod
-    def aim(self, target: Tensor | None, damping: Tensor | None) -> None:
+    def aim(self, target: Tensor | None, weight: Tensor | None) -> None:
         """Fill `shifted` and `pull`: for the predictor without a `target`, and else for the corrector."""
 
     @abstractmethod
-    def respond(self) -> Tensor:
-        """Read the step from `shifted`, and give the inverse of its greatest length."""
+    def respond(self) -> tuple[Tensor, Tensor]:
+        """Read the step from `shifted`, and give the inverse of its greatest length, for the slack and for the dual."""
 
     def step_parts(self) -> list[Tensor]:
         """The tensors that hold the step."""
         return [self.state.shifted]
 
     @abstractmethod
-    def advance(self, length: Tensor) -> None: ...
+    def advance(self, slack_length: Tensor, dual_length: Tensor) -> None: ...
 
 
 class _Inequalities(_Part):
@@ -77,58 +79,52 @@ class _Inequalities(_Part):
 
     def linearise(self) -> None:
         state = self.state
-        torch.div(state.dual, torch.add(state.slack, state.floor, out=self._padded), out=state.weights)
+        torch.div(state.dual, torch.add(state.slack, state.padding, out=self._padded), out=state.weights)
 
-    def aim(self, target: Tensor | None, damping: Tensor | None) -> None:
+    def aim(self, target: Tensor | None, weight: Tensor | None) -> None:
         state, centring = self.state, self._centring
         self._is_corrector = target is not None
-        if target is None or damping is None:
+        if target is None or weight is None:
             state.shifted.copy_(state.values)
         else:
             second_order = state.shifted.addcmul_(state.shifted, state.shifted, value=-1)
             torch.div(state.targets, self._products, out=centring).mul_(target)
-            centring.addcmul_(second_order, damping, value=-1)
+            centring.addcmul_(second_order, weight, value=-1)
             torch.addcmul(state.values, state.slack, centring, value=-1, out=state.shifted)
         torch.addcmul(state.dual, state.weights, state.shifted, value=-1, out=state.pull)
 
-    def respond(self) -> Tensor:
+    def respond(self) -> tuple[Tensor, Tensor]:
         dual_fall = self.state.shifted.div_(self._padded)
         slack_ratio = self._centring.add_(dual_fall) if self._is_corrector else dual_fall
-        return torch.maximum(dual_fall.amax(0), 1 - slack_ratio.amin(0))
+        return 1 - slack_ratio.amin(0), dual_fall.amax(0)
 
     def step_parts(self) -> list[Tensor]:
         return [self.state.shifted, self._centring]
 
-    def indecision(self, sizes: Tensor, shares: Tensor, cost: Tensor) -> Tensor:
-        """The most that the smaller member of a pair is above zero, relative to its size, `(batch,)`."""
+    def advance(self, slack_length: Tensor, dual_length: Tensor) -> None:
         state = self.state
-        duals = torch.mul(state.dual, sizes, out=state.pull).div_(shares).div_(cost)
-        return duals.clamp_max_(torch.div(state.slack, sizes, out=state.shifted)).amax(0)
-
-    def advance(self, length: Tensor) -> None:
-        state = self.state
-        state.slack.mul_(torch.addcmul(1 - length, self._centring, length, out=self._centring))
-        state.dual.mul_(torch.addcmul(self._one, state.shifted, length, value=-1, out=state.shifted))
+        state.slack.mul_(torch.addcmul(1 - slack_length, self._centring, slack_length, out=self._centring))
+        state.dual.mul_(torch.addcmul(self._one, state.shifted, dual_length, value=-1, out=state.shifted))
 
 
 class _Equalities(_Part):
-    """The slack is zero and the dual is free. Here `floor` is the inverse weight itself."""
+    """The slack is zero and the dual is free. Here `padding` is the inverse weight itself."""
 
     def gap(self) -> float:
         return 0.0
 
     def linearise(self) -> None:
-        torch.reciprocal(self.state.floor, out=self.state.weights)
+        torch.reciprocal(self.state.padding, out=self.state.weights)
 
-    def aim(self, target: Tensor | None, damping: Tensor | None) -> None:
+    def aim(self, target: Tensor | None, weight: Tensor | None) -> None:
         state = self.state
         torch.addcmul(state.dual, state.weights, state.shifted.copy_(state.values), value=-1, out=state.pull)
 
-    def respond(self) -> Tensor:
-        return torch.zeros_like(self.state.shifted.mul_(self.state.weights)[0])
+    def respond(self) -> tuple[Tensor, Tensor]:
+        return (none := torch.zeros_like(self.state.shifted.mul_(self.state.weights)[0])), none
 
-    def advance(self, length: Tensor) -> None:
-        self.state.dual.addcmul_(self.state.shifted, length, value=-1)
+    def advance(self, slack_length: Tensor, dual_length: Tensor) -> None:
+        self.state.dual.addcmul_(self.state.shifted, dual_length, value=-1)
 
 
 class _Curved(_Part):
@@ -137,33 +133,36 @@ class _Curved(_Part):
         self._cone = cone
 
     def gap(self) -> Tensor:
-        return (self.state.slack * self.state.dual).sum((0, 1))
+        products = self.state.slack * self.state.dual
+        # Below this weight, a pair's distance from the curved boundary is rounding error.
+        self._least = products.abs().sum(1, keepdim=True).mul_(CONE_ROUNDING * torch.finfo(products.dtype).eps)
+        return products.sum(1, keepdim=True).sub_(self._least, alpha=self._cone.degree).clamp_min_(0).sum((0, 1))
 
     def linearise(self) -> None:
         state = self.state
-        self.linearisation = self._cone.linearise(state.slack, state.dual, state.floor[:, :1])
+        self.linearisation = self._cone.linearise(state.slack, state.dual, state.padding[:, :1])
 
-    def aim(self, target: Tensor | None, damping: Tensor | None) -> None:
+    def aim(self, target: Tensor | None, weight: Tensor | None) -> None:
         state, self._offset = self.state, self.state.slack
-        if target is not None and damping is not None:
+        if target is not None and weight is not None:
             self._offset = self.linearisation.offset(
-                target * state.targets[:, :1], self._d_slack, self._d_dual, damping
+                torch.addcmul(self._least, target, state.targets[:, :1]), self._d_slack, self._d_dual, weight
             )
         torch.add(state.values, self._offset - state.slack, out=state.shifted)
         torch.sub(state.dual, self.linearisation.weigh(state.shifted), out=state.pull)
 
-    def respond(self) -> Tensor:
+    def respond(self) -> tuple[Tensor, Tensor]:
         state = self.state
         self._d_dual = self.linearisation.weigh(state.shifted).neg_()
         self._d_slack = (state.shifted - self._offset).addcmul_(self.linearisation.compliance, self._d_dual)
-        return self._cone.max_step(state.slack, state.dual, self._d_slack, self._d_dual).reciprocal()
+        return (both := self._cone.max_step(state.slack, state.dual, self._d_slack, self._d_dual).reciprocal()), both
 
     def step_parts(self) -> list[Tensor]:
         return [self._d_slack, self._d_dual]
 
-    def advance(self, length: Tensor) -> None:
-        self.state.slack.addcmul_(self._d_slack, length)
-        self.state.dual.addcmul_(self._d_dual, length)
+    def advance(self, slack_length: Tensor, dual_length: Tensor) -> None:
+        self.state.slack.addcmul_(self._d_slack, slack_length)
+        self.state.dual.addcmul_(self._d_dual, dual_length)
 
 
 class Complementarity:
@@ -172,12 +171,13 @@ class Complementarity:
     def __init__(self, system: System, point: Point, targets: Tensor) -> None:
         rows = system.rows
         self.state = RowState(point.slack, point.dual, targets, *(torch.empty_like(point.slack) for _ in range(5)))
-        self.inequalities = _Inequalities(self.state.cut(rows.inequalities)) if rows.inequalities.stop else None
         self.curved = {block: _Curved(self.state.cut(block.span, cone.size), cone) for block, cone in rows.curved}
-        self._parts: list[_Part] = [self.inequalities] if self.inequalities else []
-        if rows.equalities.stop > rows.equalities.start:
-            self._parts.append(_Equalities(self.state.cut(rows.equalities)))
-        self._parts += self.curved.values()
+        self._parts: dict[_Part, bool] = {part: block.sign > 0 for block, part in self.curved.items()}
+        """Whether each part belongs to a risk."""
+        for (cone, is_risk), group in groupby(rows.blocks, lambda block: (type(block.cone), block.sign > 0)):
+            spans = [block.span for block in group]
+            if kind := {Nonnegative: _Inequalities, Zero: _Equalities}.get(cone):
+                self._parts[kind(self.state.cut(slice(spans[0].start, spans[-1].stop)))] = is_risk
         self._equalities = rows.equalities
         self._weights = system.block_views(self.state.weights)
         self._zero = point.primal.new_zeros(point.primal.shape[1])
@@ -206,32 +206,34 @@ class Complementarity:
 
     def compliance(self) -> Tensor:
         """What the cap adds to the inverse of `W`, as a flat vector. It is arbitrary where `W` is zero."""
-        compliance = (self.state.floor / self.state.dual).nan_to_num_(0, 0, 0)
-        compliance[self._equalities] = self.state.floor[self._equalities]
+        compliance = (self.state.padding / self.state.dual).nan_to_num_(0, 0, 0)
+        compliance[self._equalities] = self.state.padding[self._equalities]
         for block, curved in self.curved.items():
             block.cones(compliance).copy_(curved.linearisation.compliance)
         return compliance
 
-    def aim(self, target: Tensor | None = None, damping: Tensor | None = None) -> Tensor:
+    def aim(self, target: Tensor | None = None, weight: Tensor | None = None) -> Tensor:
         for part in self._parts:
-            part.aim(target, damping)
+            part.aim(target, weight)
         return self.state.pull
 
     def max_step(self) -> Tensor:
-        """The longest step that stays inside the cones, `(batch,)`, up to 2."""
-        inverse = self._zero + 0.5
-        for part in self._parts:
-            inverse.clamp_min_(part.respond())
-        return inverse.reciprocal_()
+        """The longest steps that stay inside the cones, up to 2: the minimiser's and the maximiser's, `(2, batch)`."""
+        inverses = [self._zero + 0.5, self._zero + 0.5]
+        for part, is_risk in self._parts.items():
+            slack, dual = part.respond()
+            inverses[is_risk].clamp_min_(slack)
+            inverses[not is_risk].clamp_min_(dual)
+        return torch.stack(inverses).reciprocal_()
 
-    def make_step_finite(self) -> None:
-        for part in self._parts:
-            for tensor in part.step_parts():
-                tensor.nan_to_num_(0, 0, 0)
+    def step_parts(self) -> list[Tensor]:
+        return [tensor for part in self._parts for tensor in part.step_parts()]
 
-    def advance(self, length: Tensor) -> None:
-        for part in self._parts:
-            part.advance(length)
+    def advance(self, lengths: Tensor) -> None:
+        """The minimiser owns the constraints' slacks and the risks' duals, and the maximiser the rest."""
+        pair = lengths.unbind()
+        for part, is_risk in self._parts.items():
+            part.advance(pair[is_risk], pair[not is_risk])
 
 
 def degree(system: System, targets: Tensor) -> Tensor:

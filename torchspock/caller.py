@@ -1,0 +1,11 @@
+"""Points a warning at the line that the user wrote."""
+
+import inspect
+
+
+def depth_of_caller() -> int:
+    """The `stacklevel` of the nearest frame that is the user's."""
+    frame, depth = inspect.currentframe(), 0
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torchspock"):
+        frame, depth = frame.f_back, depth + 1
+    return depth

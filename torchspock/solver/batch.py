@@ -1,0 +1,169 @@
+"""The state of a batch: each sample's best point so far, and the active samples that the methods work on."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchspock.progress import Step
+from torchspock.solver.scaling import Scaling
+from torchspock.solver.system import Point, System
+from torchspock.solver.termination import Residuals, residuals
+from torchspock.standard_form import select_samples
+from torchspock.status import Status
+
+RUNNING = -1
+"""The status of a sample that is still being worked on. No user sees it."""
+
+Observer = Callable[[Tensor, Tensor], None]
+"""Is given each sample's `Step` and residual, both `(batch,)`, after every step."""
+
+
+@dataclass
+class Budget:
+    """What a solve may spend, and what each sample has spent. Auxiliary problems share it."""
+
+    max_iterations: int
+    deadline: float
+    """In the seconds of `time.perf_counter`."""
+    iterations: Tensor
+    operator_calls: Tensor
+    observer: Observer | None = None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the limit may end a healthy solve. Every Newton point is then tested, since any may be the best."""
+        return self.max_iterations < 100
+
+    def is_late(self) -> bool:
+        return time.perf_counter() > self.deadline
+
+
+class BatchState:
+    """`best` is the point of least `residual` that each sample has shown, and `iterate` is SuperMann's own."""
+
+    def __init__(
+        self,
+        system: System,
+        scaling: Scaling,
+        status: Tensor,
+        tolerance: float,
+        budget: Budget,
+        main: BatchState | None = None,
+    ) -> None:
+        """An auxiliary problem has the `main` one's state."""
+        self.status, self.tolerance, self.budget = status, tolerance, budget
+        like, batch = system.form.root, len(status)
+        lengths = system.layout.length, system.rows.length, system.rows.length
+        self.best = self.iterate = Point(*(like.new_zeros(()).expand(length, batch) for length in lengths))
+        self.system, self.main = system, main
+        self.has_iterate = torch.zeros_like(status, dtype=torch.bool)
+        self.is_barely_infeasible = self.has_iterate.clone()
+        """The samples that are proved infeasible, but by no more than `certificates.CRUMB`."""
+        self.reached = like.new_zeros(system.layout.size - 1, batch)
+        """The largest magnitude of each entry of `z` at the last point that was tested, `(width, batch)`."""
+        self.value, self.residual = like.new_zeros(batch), like.new_full((batch,), torch.inf)
+        self._whole = self._last = system, scaling, torch.arange(batch, device=like.device)
+
+    def is_running(self) -> Tensor:
+        return (self.status == RUNNING) & (self.budget.iterations < self.budget.max_iterations)
+
+    def active(self, chosen: Tensor | bool = True) -> Active | None:
+        """The running samples, or the `chosen` among them. `None` if there are none."""
+        samples = (self.is_running() & chosen).nonzero()[:, 0]  # the host waits for the device here
+        if len(samples) == 0:
+            return None
+        if len(samples) == len(self.status):
+            return Active(self, *self._whole)
+        if not torch.equal(samples, self._last[2]):
+            self._last = self._whole[0].select(samples), select_samples(self._whole[1], samples), samples
+        return Active(self, *self._last)
+
+
+@dataclass
+class Active:
+    """Some `samples` of a batch, with their own part of the problem. Arguments and results are for these alone."""
+
+    batch: BatchState
+    system: System
+    scaling: Scaling
+    samples: Tensor
+
+    def _is_whole(self) -> bool:
+        return len(self.samples) == len(self.batch.status)
+
+    def of(self, point: Point) -> Point:
+        """These samples' part of a point of the batch."""
+        return point if self._is_whole() else point.select(self.samples)
+
+    def merged(self, whole: Point, point: Point, chosen: Tensor) -> Point:
+        """A point of the batch, with `point` in place of the `chosen` samples."""
+        point = point.where(chosen, self.of(whole))
+        return point if self._is_whole() else whole.with_samples(self.samples, point)
+
+    def select(self, kept: Tensor) -> Active:
+        return Active(self.batch, self.system.select(kept), select_samples(self.scaling, kept), self.samples[kept])
+
+    def auxiliary(self, system: System, scaling: Scaling, chosen: Tensor, tolerance: float) -> Active:
+        """The `chosen` samples on another problem, with results of their own and the same budget."""
+        status = torch.full_like(self.batch.status, Status.INVALID_DATA)
+        status[self.samples] = torch.where(chosen, RUNNING, Status.INVALID_DATA)
+        batch = BatchState(system, scaling, status, tolerance, self.batch.budget, self.batch)
+        return Active(batch, system, scaling, self.samples)
+
+    def is_running(self) -> Tensor:
+        return self.batch.is_running()[self.samples]
+
+    def has_status(self, status: int) -> Tensor:
+        return self.batch.status[self.samples] == status
+
+    def conclude(self, holds: Tensor, status: Status) -> None:
+        """Give `status` to the samples without one for which it `holds`."""
+        current = self.batch.status[self.samples]
+        self.batch.status[self.samples] = current.masked_fill_(holds & (current == RUNNING), status)
+
+    def record(self, point: Point, errors: Residuals, chosen: Tensor) -> None:
+        """Keep `point` for the `chosen` samples whose best it is. It is the only way to `SOLVED`."""
+        batch, residual = self.batch, errors.largest
+        least = batch.residual[self.samples]
+        is_better = chosen & (residual < least)
+        batch.best = self.merged(batch.best, point, is_better)
+        batch.residual[self.samples] = torch.where(is_better, residual, least)
+        batch.value[self.samples] = torch.where(is_better, errors.value, batch.value[self.samples])
+        reached = self.system.layout.nodes(point.primal)[:, 1:].abs().amax(0)
+        batch.reached[:, self.samples] = reached.where(chosen & residual.isfinite(), batch.reached[:, self.samples])
+        self.conclude(is_better & (residual <= batch.tolerance), Status.SOLVED)
+
+    def move_to(self, point: Point, chosen: Tensor) -> None:
+        """Make `point` the iterate of the `chosen` samples."""
+        self.batch.iterate = self.merged(self.batch.iterate, point, chosen)
+        self.batch.has_iterate[self.samples] |= chosen
+
+    def begin(self, point: Point) -> None:
+        """Test a start that the Riccati recursion has just found, and make it the iterate."""
+        everyone = self.is_running()
+        self.move_to(point, everyone)
+        self.record(point, residuals(self.system, self.scaling, point, self.system.costates), everyone)
+
+    def count(self, has_stepped: Tensor) -> Tensor:
+        """Count a step, and give the samples that have none left."""
+        budget = self.batch.budget
+        return budget.iterations.index_add_(0, self.samples, has_stepped.long())[self.samples] >= budget.max_iterations
+
+    def report(self, has_stepped: Tensor, step: Tensor | Step, errors: Callable[[], Residuals]) -> None:
+        """Tell the observer, if there is one, of a step. It changes no result."""
+        if (observer := self.batch.budget.observer) is not None:
+            steps, residual = (
+                torch.full_like(self.batch.status, Step.FINISHED),
+                (self.batch.main or self.batch).residual.clone(),
+            )
+            steps[self.samples] = torch.where(has_stepped, step, Step.FINISHED)
+            if self.batch.main is None:
+                residual[self.samples] = torch.where(
+                    has_stepped | self.is_running(), errors().largest, residual[self.samples]
+                )
+            observer(steps, residual)

@@ -1,0 +1,153 @@
+"""What `INFEASIBLE` and `UNBOUNDED` mean. As in `termination.py`, each sum is held against its own terms."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchspock.cones import Nonnegative
+from torchspock.linalg.node_operator import NodeOperator, add_product
+from torchspock.solver.rows import ConstraintBlock
+from torchspock.solver.scaling import Scales, Scaling
+from torchspock.solver.system import Point, System
+from torchspock.solver.termination import ROUNDING
+
+CRUMB = {torch.float64: 3e-8, torch.float32: 3e-5}
+"""Constraints that miss by no more than this share of their size are widened, and not called infeasible."""
+# A sum has cancelled when it is this far below its terms.
+_CANCELLED = {torch.float64: 1e-7, torch.float32: 1e-4}
+# Multipliers that are this far below the largest are taken for what the steps have left over.
+_LEFTOVER = {torch.float64: 1e-7, torch.float32: 1e-3}
+# For the entries of a ray, each of these is tried.
+_RAY_THRESHOLDS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-7, 1e-9)
+_RAY_TOLERANCE = {torch.float64: 1e-6, torch.float32: 1e-3}
+# A row is active when its slack is this many times below its size.
+_ACTIVE = 30.0
+
+
+def _input_rows(system: System, block: ConstraintBlock) -> Tensor | None:
+    """The columns of the inputs, `(1, rows, inputs, 1)`, if `block` is a box."""
+    if block.is_diagonal and isinstance(block.cone, Nonnegative) and len(block.matrix.table) == 1:
+        return block.matrix.table[:, :, 1 + system.form.num_states :]
+    return None
+
+
+def _room_in_boxes(system: System, values: Tensor, slopes: Tensor) -> Tensor:
+    """How far the boxes let each input move along the sign of its slope, `(num_nodes, inputs, batch)`."""
+    room = torch.full_like(slopes, torch.inf)
+    for block in system.rows.constraints:
+        if (matrix := _input_rows(system, block)) is not None:
+            own, gain = block.view(values), torch.ones_like(block.view(values)) if block.gain is None else block.gain
+            for sign in (1, -1):
+                opposed = (-sign * matrix).clamp_min(0).transpose(1, 2)
+                # Where several rows bound one side, their mean is a bound too.
+                total = add_product(torch.zeros_like(room[block.nodes]), opposed.sign(), own * gain)
+                weight = add_product(torch.zeros_like(total), opposed, gain.expand_as(own))
+                is_bounded = (weight > 0) & (sign * slopes[block.nodes] > 0)
+                room[block.nodes].clamp_max_(torch.where(is_bounded, total / weight, torch.inf))
+    return room
+
+
+def _purified_duals(system: System, point: Point, scales: Scales) -> tuple[Tensor, Tensor]:
+    """Two choices of the multipliers for a proof: the large ones, and of those the ones whose rows are active.
+
+    `_room_in_boxes` stands for those of the inputs' boxes.
+    """
+    rows, duals, strengths = system.rows, torch.zeros_like(point.dual), torch.zeros_like(point.dual)
+    for block in rows.constraints:
+        own = block.view(duals).copy_(block.view(point.dual))
+        if block.gain is not None:
+            own *= block.gain
+        if (matrix := _input_rows(system, block)) is not None:
+            own *= ~matrix.any(2)
+        block.view(strengths).copy_(block.same_within_cones(own.abs()) * block.view(scales.rows))
+    duals *= strengths > _LEFTOVER[duals.dtype] * strengths.amax(0)
+    return duals, duals * (strengths > _ACTIVE * rows.pair_magnitudes(point.dual * point.slack))
+
+
+def _sweep_slopes(system: System, slopes: Tensor, terms: Tensor) -> Tensor:
+    """Carry the states' `slopes`, and the size of their `terms`, back through the dynamics, in place.
+
+    A slope that has cancelled is set to zero. Gives what was left of those. All are `(num_nodes, width, batch)`.
+    """
+    topology, states, remainders = system.topology, slice(system.form.num_states), torch.zeros_like(slopes)
+    for stage, nodes in reversed(list(enumerate(topology.stages))):
+        is_cancelled = slopes[nodes].abs() <= _CANCELLED[slopes.dtype] * terms[nodes]
+        remainders[nodes] = slopes[nodes].abs() * is_cancelled
+        costates = slopes[nodes].masked_fill_(is_cancelled, 0)[:, states]
+        if stage > 0:
+            siblings, matrix = topology.siblings[stage - 1], system.transition.at(nodes.start - 1, nodes.stop - 1)
+            for out, left, right in ((slopes, matrix, costates), (terms, matrix.abs(), costates.abs())):
+                pulled = add_product(out.new_zeros(out[nodes].shape), left.transpose(1, 2), right)
+                siblings.add_to(out[topology.stages[stage - 1]], siblings.group(pulled))
+    slopes[0, : len(system.form.root)] = 0
+    return remainders
+
+
+def proven_violation(system: System, scaling: Scaling, point: Point, scales: Scales) -> Tensor:
+    """A lower bound on the relative violation of every plan, `(batch,)`, or 0 if the duals prove none."""
+    if not system.rows.constraints:
+        return torch.zeros_like(scaling.cost)
+    choices = _purified_duals(system, point, scales)
+    return torch.maximum(*(_farkas_bound(system, scaling, replace(point, dual=dual), scales) for dual in choices))
+
+
+def _farkas_bound(system: System, scaling: Scaling, point: Point, scales: Scales) -> Tensor:
+    """The duals lie in the dual cones, so `dual . rows(u)` is at least 0 for any feasible `u`. It is affine in `u`.
+
+    Each slope must cancel, or else point to a side where the input's box ends.
+    """
+    rows, layout, duals, values = system.rows, system.layout, point.dual, system.rows.values(point.primal)
+    total = (duals * values).sum(0)
+    if not (total < 0).any():  # the host waits for the device here
+        return torch.zeros_like(total)
+
+    gradient, forces = rows.add_gradient(torch.zeros_like(point.primal), duals, -1), torch.zeros_like(point.primal)
+    rows.add_magnitudes(forces, duals.abs())
+    slopes, terms, magnitudes = (layout.nodes(part)[:, 1:] for part in (gradient, forces, point.primal.abs()))
+    remainders, free = _sweep_slopes(system, slopes, terms), slopes[:, system.form.num_states :]
+    total += torch.where(free == 0, 0, free.abs() * _room_in_boxes(system, values, free)).sum((0, 1))
+    # What has only nearly cancelled, and the plan's own rounding, must not pass for a proof.
+    total += (10 * remainders * (magnitudes + scales.variables) + ROUNDING[total.dtype] * terms * magnitudes).sum(
+        (0, 1)
+    )
+    size = (duals.abs() * rows.sizes(point.primal, scaling.modest)).sum(0)
+    return torch.nn.functional.threshold((-total / size).nan_to_num_(0, 0, 0), ROUNDING[total.dtype], 0.0)
+
+
+def has_descent_ray(system: System, rays: System, sizes: Tensor, found: Tensor, direction: Tensor) -> Tensor:
+    """Whether `direction` proves that the risk falls for ever, `(batch,)`, once what the steps left over is dropped.
+
+    `rays` is the homogeneous problem, and `found` its solution. `sizes`, `(width, batch)`, only say what is dropped.
+    """
+    z = system.layout.nodes(direction)[:, 1:]
+    relative, ray = z.abs() / sizes, torch.zeros_like(found)
+    is_ray = torch.zeros_like(found[0], dtype=torch.bool)
+    for threshold in _RAY_THRESHOLDS:
+        rays.layout.nodes(ray)[:, 1:] = z * (relative > threshold * relative.amax((0, 1)))
+        is_ray |= _is_descent_ray(system, rays, found, ray)
+    return is_ray
+
+
+def _is_descent_ray(system: System, rays: System, found: Tensor, ray: Tensor) -> Tensor:
+    """Whether `ray` keeps the dynamics and the rows, curves no cost, and lowers the risk.
+
+    Its risk is at most that of `found` plus the sum of their costs' differences.
+    """
+    dtype, nodes = found.dtype, rays.layout.nodes(ray)
+    allowed, magnitudes = _RAY_TOLERANCE[dtype], nodes[:, 1:].abs()
+    terms = rays.transition_magnitudes(magnitudes.index_select(0, rays.topology.edge_parents))
+    is_ray = (rays.defects(ray)[1][:, 1:].abs() <= allowed * terms).flatten(0, 1).all(0)
+    values = rays.rows.values(ray)
+    violation, terms = rays.rows.project(values).sub_(values).abs_(), rays.rows.magnitudes(ray.abs())
+    for block in rays.rows.constraints:
+        is_ray &= (block.view(violation) <= allowed * block.same_within_cones(block.view(terms))).flatten(0, 1).all(0)
+    value, size = rays.costs(found).totals()
+    for term in system.cost_terms:
+        moved, matrix = term.argument(nodes), term.cost.hessian
+        if term.cost.linear is not None:
+            value = value + (term.cost.linear * (moved - term.argument(rays.layout.nodes(found)))).sum(1).abs().sum(0)
+        terms = NodeOperator(replace(matrix, table=matrix.table.abs()))(moved.abs())
+        is_flat = (moved * term.hessian(moved)).sum(1) <= 10 * ROUNDING[dtype] * (moved.abs() * terms).sum(1)
+        is_ray &= (is_flat | (system.start_mass[term.span, 0] == 0)).all(0)
+    return is_ray & (value < -1e-2 * size)

@@ -1,0 +1,1 @@
+"""The sources of SuperMann's directions."""

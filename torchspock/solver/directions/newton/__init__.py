@@ -1,0 +1,1 @@
+"""Newton directions: the result of several steps of Mehrotra's interior-point method."""

@@ -1,0 +1,54 @@
+"""The Newton directions in their order: warm, cold, refitted and cautious. Each records the points that it finds."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+from torch import Tensor
+
+from torchspock.solver.batch import Active, BatchState
+from torchspock.solver.directions.newton import constants
+from torchspock.solver.directions.newton.auxiliary import diagnose, widened_problem
+from torchspock.solver.directions.newton.start import cautious_start, cold_start
+from torchspock.solver.directions.newton.steps import newton_steps
+from torchspock.solver.directions.newton.warm import on_dynamics, warm_start
+from torchspock.solver.system import Point
+from torchspock.solver.termination import residuals
+
+Search = Callable[[Active], None]
+
+
+def in_order(batch: BatchState, earlier: tuple[Point, Tensor] | None) -> Iterator[tuple[Search, Tensor | bool]]:
+    """Each search, and the samples that it is for. `earlier` is a solve's point, and the samples that it solved."""
+    if earlier is not None:
+        (point, is_usable), root = earlier, batch.system.form.root
+        has_same_root = (batch.system.layout.nodes(point.primal)[0, 1 : 1 + len(root)] == root).all(0)
+        yield partial(_unchanged, point), is_usable & has_same_root
+        yield partial(_warm, point), is_usable
+    for search in (_cold, diagnose, _refitted, partial(_refitted, is_cautious=True)):
+        yield search, True
+
+
+def _unchanged(earlier: Point, active: Active) -> None:
+    """No step at all, in case the problem is the same."""
+    same = active.of(earlier)
+    # Defects that are each within the tolerance would add up over the horizon.
+    same = replace(same, primal=on_dynamics(active.system, active.scaling, same)[0])
+    active.record(same, residuals(active.system, active.scaling, same, active.system.costates), active.is_running())
+
+
+def _warm(earlier: Point, active: Active) -> None:
+    newton_steps(active, warm_start(active.system, active.scaling, active.of(earlier)), constants.WARM_STEPS)
+
+
+def _cold(active: Active) -> None:
+    newton_steps(active, cold_start(active.system, active.scaling), constants.COLD_STEPS)
+
+
+def _refitted(active: Active, is_cautious: bool = False) -> None:
+    """A cold start at the sizes that the last steps reached, which are better known than the data's."""
+    batch = active.batch
+    system = widened_problem(active.system, active.scaling, batch.is_barely_infeasible[active.samples], is_cautious)
+    scaling = active.scaling.refitted(system, batch.reached[:, active.samples])
+    start = (cautious_start if is_cautious else cold_start)(system, scaling)
+    newton_steps(replace(active, system=system, scaling=scaling), start, constants.COLD_STEPS)

@@ -1,0 +1,164 @@
+"""The epochs that SuperMann runs: some samples of a batch, an operator, and a source of directions."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchspock.progress import Step
+from torchspock.settings import Settings
+from torchspock.solver.batch import Active
+from torchspock.solver.certificates import CRUMB, proven_violation
+from torchspock.solver.directions.anderson import Anderson
+from torchspock.solver.operators.fitted import FittedOperator
+from torchspock.solver.operators.paper import PaperOperator
+from torchspock.solver.supermann import Directions, Evaluation
+from torchspock.solver.system import Point
+from torchspock.solver.termination import Residuals, residuals
+from torchspock.status import Status
+
+# The line search tries three lengths, and then takes a safe step.
+_CALLS_FOR_ONE_STEP = 4
+
+
+class Operator(Protocol):
+    """A Chambolle-Pock operator `T` for a batch."""
+
+    def embed(self, point: Point) -> Tensor:
+        """The state of a point that obeys the dynamics."""
+
+    def __call__(self, state: Tensor) -> Evaluation: ...
+
+    def point(self, state: Tensor, residual: Tensor) -> tuple[Point, Tensor | None]:
+        """The point of `T(state)`, and its `excess` for `termination.residuals`."""
+
+    def costates(self, gradient: Tensor) -> Tensor:
+        """As `termination.Costates`."""
+
+
+class FirstOrderEpoch:
+    """A number of calls along Anderson's directions, or of plain steps."""
+
+    # The termination test costs about two calls of the operator.
+    _calls_between_tests = 8
+
+    def __init__(self, active: Active, settings: Settings, max_calls: int, is_first: bool = False) -> None:
+        """The first calls of an epoch that `is_first` are all tested, so that even a few iterations show."""
+        self._active, self._settings, self._max_calls, self._is_first = active, settings, max_calls, is_first
+        self._calls = 0
+
+    def aim(self) -> bool:
+        return True
+
+    def _directions(self, state: Tensor) -> Directions | None:
+        return None if self._settings.directions == "none" else Anderson(state, self._settings.memory)
+
+    def begin(self) -> tuple[Tensor, Directions | None]:
+        active = self._active
+        iterate = active.of(active.batch.iterate)
+        precondition = self._settings.precondition
+        self._operator: Operator = (
+            PaperOperator(active.system)
+            if precondition == "diagonal"
+            else FittedOperator(active.system, active.scaling, iterate, precondition)
+        )
+        self._is_running = active.is_running()
+        # With no iterate, the paper's operator begins at zero, as printed.
+        state = self._operator.embed(iterate) * active.batch.has_iterate[active.samples]
+        return state, self._directions(state)
+
+    def evaluate(self, state: Tensor) -> Evaluation:
+        self._active.batch.budget.operator_calls.index_add_(0, self._active.samples, self._is_running.long())
+        return self._operator(state)
+
+    def allowance(self, norm: Tensor) -> Tensor:
+        # The paper's is 1. A later epoch's first residual is so small that it would shut K1 out, and leave only K2.
+        return torch.ones_like(norm) if self._settings.precondition == "diagonal" else norm
+
+    def running(self) -> Tensor | None:
+        return self._is_running if self._calls < self._max_calls else None
+
+    def _measure(self, state: Tensor, current: Evaluation) -> tuple[Point, Residuals]:
+        active, (point, excess) = self._active, self._operator.point(state, current.residual)
+        return point, residuals(active.system, active.scaling, point, self._operator.costates, excess=excess)
+
+    def visit(self, state: Tensor, current: Evaluation, step: Tensor) -> None:
+        active, has_stepped = self._active, step != Step.FINISHED
+        self._calls += 1
+        active.count(has_stepped)
+        if active.batch.budget.observer and has_stepped.any():
+            active.report(has_stepped, step, lambda: self._measure(state, current)[1])
+        if active.batch.budget.is_late():
+            self._max_calls = self._calls
+        # The tests do not depend on the limit, so that a higher one sees every point that a lower one did.
+        is_last, is_due = self._calls == self._max_calls, self._calls % self._calls_between_tests == 0
+        if is_last or is_due or (self._is_first and self._calls < self._calls_between_tests):
+            point, errors = self._measure(state, current)
+            active.record(point, errors, self._is_running)
+        self._is_running = self._going_on(has_stepped)
+        if is_last or (is_due and not self._is_running.any()):  # the host waits for the device here
+            self._max_calls = self._calls
+            self._finish(point, errors)
+
+    def _going_on(self, has_stepped: Tensor) -> Tensor:
+        return self._is_running & self._active.is_running()
+
+    def _finish(self, point: Point, errors: Residuals) -> None:
+        active, system, is_finite = self._active, self._active.system, errors.largest.isfinite()
+        active.move_to(point, is_finite)
+        scales = active.scaling.measure(system, point.primal, system.costs(point.primal).totals()[1])
+        violation = proven_violation(system, active.scaling, point, scales)
+        active.conclude(violation > CRUMB[violation.dtype], Status.INFEASIBLE)
+        self._give_up(~is_finite)
+
+    def _give_up(self, has_overflowed: Tensor) -> None:
+        self._active.conclude(has_overflowed, Status.NUMERICAL_ERROR)
+
+
+class _Towards:
+    """The direction to one state."""
+
+    def __init__(self, target: Tensor) -> None:
+        self._target = target
+
+    def observe(self, step: Tensor, before: Evaluation, after: Evaluation) -> None:
+        """There is nothing to learn."""
+
+    def propose(self, state: Tensor, current: Evaluation) -> Tensor:
+        return self._target - state
+
+
+class NewtonEpoch(FirstOrderEpoch):
+    """One direction, to the best point that `search` records, and enough calls to take or refuse it."""
+
+    _calls_between_tests = 1
+
+    def __init__(self, active: Active, settings: Settings, search: Callable[[Active], None]) -> None:
+        super().__init__(active, settings, _CALLS_FOR_ONE_STEP)
+        self._search = search
+        self.is_final = False
+        """Whether the search has left no sample, or no time."""
+
+    def aim(self) -> bool:
+        batch = self._active.batch
+        before = batch.residual.clone()
+        self._search(self._active)
+        self.is_final = batch.budget.is_late() or not batch.is_running().any()  # the host waits for the device here
+        if self.is_final:
+            return False
+        has_target = batch.residual < before
+        later = batch.active(has_target & batch.has_iterate)
+        batch.iterate = batch.best.where(has_target & ~batch.has_iterate, batch.iterate)
+        batch.has_iterate |= has_target
+        self._active = later or self._active
+        return later is not None
+
+    def _directions(self, state: Tensor) -> Directions:
+        return _Towards(self._operator.embed(self._active.of(self._active.batch.best)))
+
+    def _going_on(self, has_stepped: Tensor) -> Tensor:
+        return super()._going_on(has_stepped) & ~has_stepped
+
+    def _give_up(self, has_overflowed: Tensor) -> None:
+        """The searches that follow begin afresh, and may yet succeed."""
