@@ -17,7 +17,8 @@ def test_spock_is_the_papers_method_unless_changed():
 
 @pytest.mark.parametrize("make", [ts.Settings, ts.Settings.spock])
 @pytest.mark.parametrize(
-    "name, value", [("precondition", value) for value in ("Diagonal", 0, None, np.ones(2))] + [("verbose", 1)]
+    "name, value",
+    [("precondition", value) for value in ("Diagonal", 0, None, np.ones(2))] + [("verbose", 1), ("backend", "dense")],
 )
 def test_a_bad_value_is_refused_by_name(make, name, value):
     with pytest.raises(ValueError, match=f"^{name} must be"):

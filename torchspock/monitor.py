@@ -8,6 +8,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
+from torchspock.autograd.call import Notes
 from torchspock.autograd.results import finite_residual
 from torchspock.model.binding import Binding
 from torchspock.progress import Callback, Progress, Step
@@ -20,10 +21,16 @@ class Monitor:
     """The observer of one forward pass. `unflatten` gives a `(batch,)` tensor the shape that the user knows."""
 
     def __init__(
-        self, binding: Binding, settings: Settings, callback: Callback | None, unflatten: Callable[[Tensor], Tensor]
+        self,
+        binding: Binding,
+        settings: Settings,
+        notes: Notes,
+        callback: Callback | None,
+        unflatten: Callable[[Tensor], Tensor],
     ) -> None:
         self._structure, self._dtype = binding.structure, binding.dtype
         self._settings, self._callback, self._unflatten = settings, callback, unflatten
+        self._notes = notes
         self._iteration, self._started = 0, time.perf_counter()
 
     def __call__(self, steps: Tensor, residuals: Tensor) -> None:
@@ -55,7 +62,7 @@ class Monitor:
         return (
             f"torchspock: batch {batch}, nodes {structure.tree.num_nodes}, nx {structure.num_states}, "
             f"nu {structure.num_inputs}; directions={settings.directions!r}, "
-            f"precondition={settings.precondition!r}, tol={settings.tolerance:g}"
+            f"precondition={settings.precondition!r}, backend={self._notes.backend!r}, tol={settings.tolerance:g}"
         )
 
     def _print_step(self, steps: Tensor, residuals: Tensor) -> None:

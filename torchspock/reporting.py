@@ -45,7 +45,7 @@ class Reporter:
         self._shape = shape = lambda: (-1, *batch_shape) if notes.is_mapped else batch_shape
         self._monitor, self._summary = None, list[Tensor]()
         if settings.verbose or callback is not None:
-            self._monitor = Monitor(binding, settings, callback, lambda flat: flat.reshape(shape()))
+            self._monitor = Monitor(binding, settings, notes, callback, lambda flat: flat.reshape(shape()))
 
     def call(self, binding: Binding, is_warm_old: bool, reports_at_once: bool) -> Call:
         """It `reports_at_once`, within the forward pass, where the caller cannot read the results."""

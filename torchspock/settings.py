@@ -9,6 +9,7 @@ import torch
 
 _DEFAULT_TOLERANCES = {torch.float64: 1e-6, torch.float32: 1e-3}
 _DEFAULT_ITERATIONS = {"newton": 400, "anderson": 10_000, "none": 50_000}
+_BACKENDS = ("auto", "riccati", "condensed")
 
 
 def _require(is_valid: bool, name: str, expected: str, value: object) -> None:
@@ -38,6 +39,7 @@ class Settings:
         precondition: What first-order iterations use: a metric fitted to the problem (`True`), the Euclidean one
             (`False`), or the SPOCK paper's own operator and scaling (`"diagonal"`).
         verbose: Whether to print a line for each step, and a summary.
+        backend: The linear solver: `"riccati"`, which is the most exact, `"condensed"`, or with `"auto"` the quickest.
     """
 
     directions: Literal["newton", "anderson", "none"] = "newton"
@@ -51,6 +53,7 @@ class Settings:
     precondition: bool | Literal["diagonal"] = True
     # A pickle that lacks a field reads the class's default, so a new field needs a plain one.
     verbose: bool = False
+    backend: Literal["auto", "riccati", "condensed"] = "auto"
 
     def __post_init__(self) -> None:
         directions, policies = tuple(_DEFAULT_ITERATIONS), ("raise", "warn", "ignore")
@@ -70,6 +73,7 @@ class Settings:
         is_known = isinstance(self.precondition, (bool, str)) and self.precondition in (True, False, "diagonal")
         _require(is_known, "precondition", 'True, False or "diagonal"', self.precondition)
         _require(isinstance(self.verbose, bool), "verbose", "True or False", self.verbose)
+        _require(self.backend in _BACKENDS, "backend", f"one of {_BACKENDS}", self.backend)
 
     @classmethod
     def spock(cls, **changes: Any) -> Self:

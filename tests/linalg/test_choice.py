@@ -12,24 +12,30 @@ from tests.solver_cases import STARTS, assert_near, assert_same_solution, gradie
 from tests.test_devices import FEATURES
 from torchspock.autograd.preparation import SETUPS
 from torchspock.linalg import riccati
+from torchspock.linalg.choice import choose_backend
 from torchspock.linalg.condensed import Condensed
 from torchspock.linalg.levels import Shape
-from torchspock.linalg.mixed import Mixed
 from torchspock.linalg.riccati import Riccati
 from torchspock.solver import system
 
 
 def condensed(stages):
-    def build(form, topology, layout):
+    def build(form, topology, layout, name):
         cuts = (*range(0, topology.horizon, stages), topology.horizon)
         return Condensed(form, layout, Shape.of(form, topology), cuts)
 
     return build
 
 
+def recursion(form, topology, layout, name):
+    return Riccati(form, topology, layout)
+
+
 def both_passes(monkeypatch, build, problem, x0, **options):
     SETUPS.clear()
-    monkeypatch.setattr(system, "choose_backend", build)
+    monkeypatch.setattr(
+        system, "choose_backend", lambda *given: (recursion if given[3] == "riccati" else build)(*given)
+    )
     problem, leaves = learnable(problem)
     leaves["x0"] = leaf(x0)
     solution = ts.solve(problem, leaves["x0"], **options)
@@ -37,7 +43,7 @@ def both_passes(monkeypatch, build, problem, x0, **options):
 
 
 def assert_as_the_recursion(monkeypatch, build, problem, x0, **options):
-    expected, wanted = both_passes(monkeypatch, Riccati, problem, x0, **options)
+    expected, wanted = both_passes(monkeypatch, recursion, problem, x0, **options)
     solution, found = both_passes(monkeypatch, build, problem, x0, **options)
     assert_same_solution(solution, expected)
     assert (solution.iterations - expected.iterations).abs().max() <= 1
@@ -59,7 +65,7 @@ def test_merged_stages_take_dense_dynamics_for_each_sample_and_a_pinned_input(mo
 def test_merged_stages_serve_the_fitted_operator(monkeypatch):
     settings = ts.Settings("anderson", tol=1e-5)
     found, expected = (
-        both_passes(monkeypatch, one, cart(), STARTS[:2], settings=settings) for one in (condensed(3), Riccati)
+        both_passes(monkeypatch, one, cart(), STARTS[:2], settings=settings) for one in (condensed(3), recursion)
     )
     assert_same_solution(found[0], expected[0])
 
@@ -93,7 +99,7 @@ def test_unstable_dynamics_merge_fewer_stages_and_lose_no_accuracy(growth, monke
     backend, stable = backend_of(problem, [1]), backend_of(scalar_chain([[1]]), [1])
     assert isinstance(backend, Riccati) or len(stable.growths()) < len(backend.growths())
     assert isinstance(backend, Riccati) or max(backend.growths()) <= 200
-    assert_as_the_recursion(monkeypatch, system.choose_backend, problem, [1.0])
+    assert_as_the_recursion(monkeypatch, choose_backend, problem, [1.0])
 
 
 def test_growth_that_later_shrinks_counts_and_units_do_not():
@@ -106,9 +112,9 @@ def test_growth_that_later_shrinks_counts_and_units_do_not():
 def test_the_wide_kernels_and_float32_factors_give_the_same_solutions_and_gradients(feature, monkeypatch):
     problem = FEATURES[feature]
     x0 = np.pad(STARTS[:2], [(0, 0), (0, problem.num_states - 2)])
-    expected, wanted = both_passes(monkeypatch, Riccati, problem, x0)
+    expected, wanted = both_passes(monkeypatch, recursion, problem, x0)
     monkeypatch.setattr(riccati, "_WIDE", 1)
-    solution, found = both_passes(monkeypatch, Mixed, problem, x0)
+    solution, found = both_passes(monkeypatch, choose_backend, problem, x0)
     assert_same_solution(solution, expected)
     assert_near(found, wanted, 1e-4)
 
@@ -121,10 +127,28 @@ def test_wide_states_use_float32_while_it_serves_and_end_as_accurately(unit, mon
         Q=ts.per_event(unit * problem.Q.values), R=ts.per_event(unit * problem.R.values), Q_N=unit * problem.Q_N
     )
     monkeypatch.setattr(Riccati, "retained", lambda self: shares.append(retained(self)) or shares[-1])
-    solution, found = both_passes(monkeypatch, system.choose_backend, problem, instance.x0)
+    solution, found = both_passes(monkeypatch, choose_backend, problem, instance.x0)
     assert unit != 1 or sum(share > 1e-4 for share in shares) >= 4
     monkeypatch.setattr(riccati, "_WIDE", 1000)
-    expected, wanted = both_passes(monkeypatch, Riccati, problem, instance.x0)
+    expected, wanted = both_passes(monkeypatch, recursion, problem, instance.x0)
     assert_same_solution(solution, expected, input_range=0.1)
     assert solution.iterations <= expected.iterations + 1
     assert_near(found, wanted, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "backend, batch, chosen",
+    [("auto", 1, "condensed"), ("auto", 256, "riccati"), ("riccati", 1, "riccati"), ("condensed", 256, "condensed")],
+)
+def test_the_settings_pick_the_back_end_and_verbose_names_it(backend, batch, chosen, capsys):
+    drone = families.drone()
+    expected = ts.solve(drone.problem(), drone.starts(batch))
+    found = ts.solve(drone.problem(), drone.starts(batch), settings=ts.Settings(backend=backend, verbose=True))
+    assert f"backend={chosen!r}" in capsys.readouterr().out
+    assert_same_solution(found, expected)
+
+
+def test_a_back_end_that_cannot_hold_the_problem_is_refused_by_name():
+    problem = cart(c=None).replace(tree=ts.ScenarioTree.from_branching([500, 1]))
+    with pytest.raises(ValueError, match="^backend must not be"):
+        ts.solve(problem, [1, 0], settings=ts.Settings(backend="condensed"))

@@ -30,7 +30,7 @@ def backward_pass(
     inputs = [tensor for tensor, is_wanted in zip(tensors, wanted, strict=True) if is_wanted]
 
     outputs, seeds, unsettled = [], [], []
-    with borrowed(call.bound(tensors), dtype) as setup:
+    with borrowed(call.bound(tensors), call.settings) as setup:
         for prepared in setup.pieces(Settings(compute_dtype=dtype)):
             with torch.enable_grad():
                 form = whole_form and prepared.own_part(whole_form)

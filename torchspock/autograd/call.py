@@ -19,6 +19,8 @@ class Notes:
     """What a solve leaves behind that is not a tensor."""
 
     reasons: dict[str, Tensor] = field(default_factory=dict)
+    backend: str | None = None
+    """The name of the back end that was chosen, if the settings are `verbose` and the method needs one."""
     is_mapped: bool = False
     """Whether `vmap` has joined an axis to the batch."""
 

@@ -134,7 +134,7 @@ def _pieces(
     direction = [
         (leaf, tangent.detach().clone()) for leaf, tangent in zip(leaves, tangents, strict=True) if tangent is not None
     ]
-    with borrowed(binding, settings.compute_dtype) as setup:
+    with borrowed(binding, settings) as setup:
         for prepared in setup.pieces(Settings(compute_dtype=settings.compute_dtype), keeps_graph=True):
             yield (piece := _Piece(settings, setup.lowered, prepared, iterate, form, direction))
             unsettled.append(piece.has_failed)

@@ -52,12 +52,14 @@ def forward_pass(call: Call, tensors: Sequence[Tensor], warm: Iterate | None) ->
     """Solve the problem whose data are `tensors`, in the order of the binding's names."""
     started, settings, notes = time.perf_counter(), call.settings, call.notes
     has_factors = settings.directions == "newton" or settings.precondition != "diagonal" or warm is not None
-    with borrowed(call.bound(tensors), settings.compute_dtype) as setup:
+    with borrowed(call.bound(tensors), settings) as setup:
         lowered, batch = setup.lowered, setup.lowered.form.batch_size
         residuals = lowered.form.root.new_full((batch,), torch.inf)
         outputs: tuple[Tensor, ...] = ()
         for prepared in setup.pieces(settings, has_factors):
             notes.reasons, samples = lowered.reasons, prepared.samples
+            if settings.verbose and has_factors:
+                notes.backend = torch.inference_mode()(lambda system: system.backend.name)(prepared.system)
             observer = call.observer and _as_whole_batch(call.observer, samples, residuals)
             parts = _solve_piece(call, lowered, prepared, warm, observer, started)
             del prepared  # the next piece needs its memory

@@ -20,7 +20,7 @@ class Linearised:
         self._settings, self._iterate, self.is_solved = settings, iterate, iterate.is_solved
         # Merged stages give a gradient to about seven digits, and a tighter tolerance asks for more.
         system = self.system = (
-            prepared.system.careful() if settings.tolerance < settings.default_tolerance else prepared.system
+            prepared.system.exact() if settings.tolerance < settings.default_tolerance else prepared.system
         )
         point, self.is_sound = prepared.shifted(iterate.point(settings.compute_dtype, system), -1), iterate.is_solved
         if settings.directions != "newton" or settings.tolerance > settings.default_tolerance:

@@ -71,8 +71,9 @@ def _topology(tree: ScenarioTree, device: torch.device) -> Topology:
 class Setup:
     """A lowered problem, and the last piece of its batch that was prepared. It holds inference tensors."""
 
-    def __init__(self, binding: Binding, dtype: torch.dtype) -> None:
+    def __init__(self, binding: Binding, dtype: torch.dtype, backend: str = "auto") -> None:
         self.lowered: Lowered = lower(binding, dtype)
+        self._backend = backend
         self._tree, self._has_shared_data = binding.structure.tree, binding.batched <= {"x0"}
         self._last: tuple[Prepared, ShiftRule] | None = None
         self._is_current = False
@@ -108,7 +109,7 @@ class Setup:
             if last and last.shift is None and shift is None:
                 (system := last.system).start_from(form.root)
             else:
-                system = System(shifted_form(form, shift), _topology(self._tree, form.root.device))
+                system = System(shifted_form(form, shift), _topology(self._tree, form.root.device), self._backend)
             last = Prepared(samples, system, Scaling.of(system), shift)
         assert last and rule
         self._last, self._is_current = (last, rule), True
@@ -122,15 +123,15 @@ SETUPS: Shelf[Setup] = Shelf()
 
 
 @contextmanager
-def borrowed(binding: Binding, dtype: torch.dtype) -> Iterator[Setup]:
-    """The set-up of `binding` in `dtype`, from an earlier call if there is one. It is void after the block."""
+def borrowed(binding: Binding, settings: Settings) -> Iterator[Setup]:
+    """The set-up of `binding`, from an earlier call if there is one. It is void after the block."""
     data_bytes = sum(tensor.numel() * tensor.element_size() for tensor in binding.tensors.values())
     with torch.inference_mode():
-        key = Key.of(binding, dtype) if data_bytes <= _MOST_DATA else None
+        key = Key.of(binding, (settings.compute_dtype, settings.backend)) if data_bytes <= _MOST_DATA else None
         setup = SETUPS.take(key) if key else None
         if setup is None or not setup.start_from(binding.tensors["x0"]):
             own = {name: part.detach() if key is None else part.clone() for name, part in binding.tensors.items()}
-            setup = Setup(replace(binding, tensors=own), dtype)
+            setup = Setup(replace(binding, tensors=own), settings.compute_dtype, settings.backend)
     yield setup
     if key and not setup.lowered.reasons:
         SETUPS.put(key, setup, setup.num_bytes + _DATA_COPIES * data_bytes)

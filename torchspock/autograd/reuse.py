@@ -27,13 +27,13 @@ class Key:
     numbers: Tensor
 
     @classmethod
-    def of(cls, binding: Binding, dtype: torch.dtype) -> "Key":
+    def of(cls, binding: Binding, options: object) -> "Key":
         structure, tensors = binding.structure, binding.tensors
         terms = [(type(term), vars(term)) for term in (structure.risk, *structure.constraints, *structure.penalties)]
         kinds = [(name, tensor.dtype, tensor.shape) for name, tensor in tensors.items()]
         # With a pinned input, the start decides some rows.
         numbers = torch.cat([tensor.reshape(-1) for name, tensor in tensors.items() if name != "x0" or "u0" in tensors])
-        return cls((numbers.device, dtype, kinds, binding.batched, structure.tree, structure.slots, terms), numbers)
+        return cls((numbers.device, options, kinds, binding.batched, structure.tree, structure.slots, terms), numbers)
 
     def matches(self, other: "Key") -> bool:
         # The host waits for the device here.

@@ -19,6 +19,8 @@ class Backend(ABC):
     """A vector in the `Layout`."""
     rhs_nodes: Tensor
     """Its view `(num_nodes, size, batch)`."""
+    name = "riccati"
+    """What `Settings.backend` calls it."""
     is_exact = True
     """Whether it is as accurate as the recursion in the end."""
 

@@ -78,8 +78,11 @@ def _extras(shape: Shape) -> np.ndarray:
 
 
 @lru_cache(maxsize=256)
-def quickest_cuts(shape: Shape, most_stages: int) -> tuple[int, ...] | None:
-    """The stages at which levels of at most so many begin and end, or `None` if the recursion is quicker."""
+def quickest_cuts(shape: Shape, most_stages: int, is_forced: bool = False) -> tuple[int, ...] | None:
+    """The stages at which levels of at most so many begin and end.
+
+    It is `None` if the subtrees are too large, or if the recursion is quicker and merging is not `is_forced`.
+    """
     topology = shape.topology
     speed = _CPU if topology.parents.is_cpu else _ACCELERATOR
     extras, horizon = _extras(shape), topology.horizon
@@ -98,23 +101,34 @@ def quickest_cuts(shape: Shape, most_stages: int) -> tuple[int, ...] | None:
             deciding = most if last == horizon and shape.leaf_inputs else deciding
             time = best[first][0] + _level_time(shape, speed, count, most, deciding, added.max(1))
             best[last] = min(best[last], (time, (*best[first][1], last)))
-    return best[-1][1] if best[-1][0] < _recursion_time(shape, speed) else None
+    return best[-1][1] if best[-1][0] < (math.inf if is_forced else _recursion_time(shape, speed)) else None
 
 
-def choose_backend(form: StandardForm, topology: Topology, layout: Layout) -> Backend:
-    """The quickest one that the dynamics allow."""
-    if is_wide(form):
+def _condensed(form: StandardForm, topology: Topology, layout: Layout, is_forced: bool) -> Condensed | None:
+    """The quickest levels that the dynamics' growth allows, or `None` as for `quickest_cuts`."""
+    shape = Shape.of(form, topology)
+    limit = _GROWTH[form.root.dtype]
+    most_stages = _MOST_STAGES
+    while (most_stages > 1 or is_forced) and (cuts := quickest_cuts(shape, most_stages, is_forced)):
+        condensed = Condensed(form, layout, shape, cuts)
+        allowed = [
+            (last - first) * math.log(limit) / math.log(growth) if growth < math.inf else (last - first) / 2
+            for (first, last), growth in zip(pairwise(cuts), condensed.growths(), strict=True)
+            if not growth <= limit
+        ]
+        if not allowed or most_stages == 1:
+            return condensed
+        most_stages = max(1, min(int(min(allowed)), most_stages - 1))
+    return None
+
+
+def choose_backend(form: StandardForm, topology: Topology, layout: Layout, name: str = "auto") -> Backend:
+    """The back end that `Settings.backend` gives this `name`."""
+    if name == "condensed":
+        if forced := _condensed(form, topology, layout, is_forced=True):
+            return forced
+        raise ValueError('backend must not be "condensed" for a node with this many children and states: use "auto"')
+    if name == "auto" and is_wide(form):
         return (Mixed if form.root.dtype == torch.float64 else Riccati)(form, topology, layout)
-    if topology.num_nodes * layout.size**2 * form.batch_size <= _MOST_ENTRIES:
-        shape, most_stages, limit = Shape.of(form, topology), _MOST_STAGES, _GROWTH[form.root.dtype]
-        while most_stages > 1 and (cuts := quickest_cuts(shape, most_stages)):
-            condensed = Condensed(form, layout, shape, cuts)
-            allowed = [
-                (last - first) * math.log(limit) / math.log(growth) if growth < math.inf else (last - first) / 2
-                for (first, last), growth in zip(pairwise(cuts), condensed.growths(), strict=True)
-                if not growth <= limit
-            ]
-            if not allowed:
-                return condensed
-            most_stages = min(int(min(allowed)), most_stages - 1)
-    return Riccati(form, topology, layout)
+    is_small = name == "auto" and topology.num_nodes * layout.size**2 * form.batch_size <= _MOST_ENTRIES
+    return (is_small and _condensed(form, topology, layout, is_forced=False)) or Riccati(form, topology, layout)

@@ -156,6 +156,7 @@ def _chains(topology: Topology) -> list[tuple[int, int, bool]]:
 class Condensed(Backend):
     """Its levels run from each of the stages `cuts` to the next."""
 
+    name = "condensed"
     is_exact = False
 
     def __init__(self, form: StandardForm, layout: Layout, shape: Shape, cuts: tuple[int, ...]) -> None:

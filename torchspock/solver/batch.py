@@ -124,9 +124,9 @@ class Active:
         point = point.where(chosen, self.of(whole))
         return point if self._is_whole() else whole.with_samples(self.samples, point)
 
-    def select(self, kept: Tensor, is_careful: bool = False) -> Active:
+    def select(self, kept: Tensor, is_exact: bool = False) -> Active:
         return Active(
-            self.batch, self.system.select(kept, is_careful), select_samples(self.scaling, kept), self.samples[kept]
+            self.batch, self.system.select(kept, is_exact), select_samples(self.scaling, kept), self.samples[kept]
         )
 
     def auxiliary(self, system: System, scaling: Scaling, chosen: Tensor, tolerance: float) -> Active:

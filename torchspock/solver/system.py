@@ -15,7 +15,6 @@ from torchspock.linalg.curvature import Curvature, RiskCurvature
 from torchspock.linalg.layout import Layout
 from torchspock.linalg.node_operator import NodeOperator
 from torchspock.linalg.operations import Operation, in_turn
-from torchspock.linalg.riccati import Riccati
 from torchspock.linalg.topology import Topology
 from torchspock.solver.costs import Costs, CostTerm
 from torchspock.solver.rows import Block, RowMap
@@ -46,11 +45,11 @@ def _without_inactive_rows(risk_set: RiskSet, live: Tensor | None) -> RiskSet:
 class System:
     """What it builds depends on the shape of `form.root` and not on its values, so `start_from` may change those."""
 
-    def __init__(self, form: StandardForm, topology: Topology, is_careful: bool = False) -> None:
-        """One that `is_careful` has the most accurate back end, rather than the quickest."""
+    def __init__(self, form: StandardForm, topology: Topology, backend: str = "auto") -> None:
+        """`backend` is as in `Settings`."""
         if form.live is not None or any(rows.active is not None for each in form.risk_sets for rows in each.rows):
             form = replace(form, risk_sets=tuple(_without_inactive_rows(each, form.live) for each in form.risk_sets))
-        self.form, self.topology, self._is_careful = form, topology, is_careful
+        self.form, self.topology, self.backend_name = form, topology, backend
         self._kept: dict[Any, Any] = {}
         self.layout = Layout(form, topology)
         self.cost_terms = [CostTerm(cost, topology) for cost in form.costs]
@@ -75,12 +74,12 @@ class System:
     @cached_property
     def backend(self) -> Backend:
         """Its memory grows with the nodes and the batch, and the paper's operator does without it."""
-        return (Riccati if self._is_careful else choose_backend)(self.form, self.topology, self.layout)
+        return choose_backend(self.form, self.topology, self.layout, self.backend_name)
 
-    def careful(self) -> "System":
-        """The same problem with the most accurate back end."""
-        is_exact = self._is_careful or ("backend" in vars(self) and self.backend.is_exact)
-        return self if is_exact else System(self.form, self.topology, is_careful=True)
+    def exact(self) -> "System":
+        """The same problem with the most exact back end."""
+        is_exact = self.backend_name == "riccati" or ("backend" in vars(self) and self.backend.is_exact)
+        return self if is_exact else System(self.form, self.topology, "riccati")
 
     @cached_property
     def workspace(self) -> Workspace:
@@ -118,8 +117,8 @@ class System:
     def transition(self) -> NodeOperator:
         return NodeOperator(self.form.transition)
 
-    def select(self, samples: Tensor, is_careful: bool = False) -> "System":
-        return System(select_samples(self.form, samples), self.topology, is_careful or self._is_careful)
+    def select(self, samples: Tensor, is_exact: bool = False) -> "System":
+        return System(select_samples(self.form, samples), self.topology, "riccati" if is_exact else self.backend_name)
 
     def costs(self, primal: Tensor) -> Costs:
         (costs := Costs(self.cost_terms, self.layout.nodes(primal))).evaluate()

@@ -96,7 +96,7 @@ def diagnose(active: Active) -> None:
     """Look for a proof that the samples are infeasible or unbounded."""
 
     def solve(system: System, scaling: Scaling, chosen: Tensor, tolerance: float) -> Active:
-        system = system.careful()
+        system = system.exact()
         other = active.auxiliary(system, scaling, chosen, tolerance)
         newton_steps(other, cold_start(system, scaling), DIAGNOSIS_STEPS)
         return other

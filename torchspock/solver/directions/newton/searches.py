@@ -57,7 +57,7 @@ def _refitted(active: Active, is_cautious: bool = False) -> None:
     """A cold start at the sizes that the last steps reached, which are better known than the data's."""
     batch = active.batch
     system = widened_problem(active.system, active.scaling, batch.is_barely_infeasible[active.samples], is_cautious)
-    system = system.careful()
+    system = system.exact()
     scaling = active.scaling.refitted(system, batch.reached[:, active.samples])
     start = (cautious_start if is_cautious else cold_start)(system, scaling)
     newton_steps(replace(active, system=system, scaling=scaling), start, constants.COLD_STEPS)
