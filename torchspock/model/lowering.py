@@ -14,6 +14,7 @@ from torchspock.model.probabilities import conditional_probabilities, live_nodes
 from torchspock.model.tables import Table, align, join, scope, widen
 from torchspock.model.terms.builder import Builder
 from torchspock.model.terms.constraints import PREVIOUS_INPUT, Constraint
+from torchspock.model.terms.empty_rows import roundings
 from torchspock.model.terms.penalties import Penalty
 from torchspock.model.validation import find_invalid, replace_invalid
 from torchspock.standard_form import Cost, NodeMatrix, StandardForm
@@ -46,20 +47,23 @@ def lower(binding: Binding, dtype: torch.dtype) -> Lowered:
         invalid = torch.stack(list(reasons.values())).any(0)
         tables = replace_invalid(structure.slots, tables, binding.batched, invalid)
 
-    terms: list[tuple[Constraint | Penalty, dict[str, Table]]] = []
+    terms: dict[str, Constraint | Penalty] = {}
     for k, constraint in enumerate(structure.constraints):
-        data = scope(tables, f"constraints.{k}.")
-        if not constraint.is_empty(data):
-            terms.append((constraint, data))
-    terms += [(term, scope(tables, f"penalties.{k}.")) for k, term in enumerate(structure.penalties)]
-    previous = next((data["previous"] for term, data in terms if term.fields().get("previous") == PREVIOUS_INPUT), None)
+        if not constraint.is_empty(scope(tables, f"constraints.{k}.")):
+            terms[f"constraints.{k}."] = constraint
+    terms |= {f"penalties.{k}.": penalty for k, penalty in enumerate(structure.penalties)}
+    data = {prefix: scope(tables, prefix) for prefix in terms}
+    with_rates = (prefix for prefix, term in terms.items() if term.fields().get("previous") == PREVIOUS_INPUT)
+    previous = next((data[prefix]["previous"] for prefix in with_rates), None)
     conditional = conditional_probabilities(tables.get("probabilities"), index, dtype)
     builder = Builder(tables, previous, conditional)
     _add_stage_cost(builder, tables)
     _add_terminal_cost(builder, tables)
     _add_boxes(builder, tables)
-    for term, data in terms:
-        term.add_to(builder, data)
+    rounding = roundings(data, binding.tensors)
+    for prefix, term in terms.items():
+        builder.rounding = rounding.get(prefix)
+        term.add_to(builder, data[prefix])
 
     constants, value_offset = _constants(builder, tables["constant"]) if "constant" in tables else ((), None)
     impossible = not conditional.all() if "probabilities" in tables else index.has_impossible_branch

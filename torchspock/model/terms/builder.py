@@ -13,6 +13,7 @@ from torchspock.cones import Exponential, Nonnegative, SecondOrder, Zero
 from torchspock.cones.base import Cone, CurvedCone
 from torchspock.model.fields import Home
 from torchspock.model.tables import Table, align, join, widen
+from torchspock.model.terms.empty_rows import Rounding
 from torchspock.model.terms.pinned_input import bound_sizes, is_violated
 from torchspock.standard_form import Cost, NodeMatrix, Rows
 
@@ -58,6 +59,8 @@ class Builder:
         self.leaf_inputs = False
         self.violated: list[Tensor] = []
         """Booleans, `(batch|1,)`, for the rows that a pinned input decides."""
+        self.rounding: Rounding | None = None
+        """What counts as rounding in the term that is being added, if it has a matrix."""
         self._costs: dict[object, list[Cost]] = {}
         self._rows: dict[object, list[Rows]] = {}
 
@@ -150,6 +153,10 @@ class Builder:
         `scale`, by default the offset, is the size of each row's bounds, which caps a pinned input's allowance.
         """
         rows = Rows(matrix.nodes, cone, matrix.node_matrix(), offset, active, is_box)
+        if self.rounding is not None:
+            is_empty = self.rounding.is_empty(rows.matrix, offset, cone.size if isinstance(cone, CurvedCone) else 1)
+            if is_empty.any():  # the host waits for the device here
+                rows = replace(rows, active=~is_empty if active is None else active & ~is_empty)
         if self._pinned and matrix.nodes.start == 0 and matrix.values.shape[2] <= len(self.root):
             rows = self._check_at_root(rows, offset if scale is None else scale)
         kind = type(cone) if isinstance(cone, Zero | Nonnegative) else cone

@@ -15,6 +15,7 @@ from torchspock.model.risks import AVaR, Expectation, MeanAVaR, Risk, WorstCase
 from torchspock.model.tables import Table, join, widen
 from torchspock.model.terms.builder import Builder, is_finite_bound
 from torchspock.model.terms.constraints import Constraint
+from torchspock.standard_form import NodeMatrix
 
 # Nearer to the mean than this, the excesses have all but no upper limit.
 _LEAST_REST = {torch.float64: 1e-7, torch.float32: 1e-4}
@@ -60,7 +61,10 @@ class RiskConstraint(Constraint):
         for nodes, children, exists in runs:
             own = {name: table.over(nodes).dense().unsqueeze(1) for name, table in data.items()}
             p = (builder.conditional[children] * exists.unsqueeze(2)).unsqueeze(2)
-            is_limited = is_finite_bound(own["upper"])
+            # Hidden variables join these rows, so the builder could not tell that one was empty.
+            assert builder.rounding is not None
+            is_empty = builder.rounding.is_empty(NodeMatrix(own["G_x"][:, 0]), own["upper"][:, 0])
+            is_limited = is_finite_bound(own["upper"]) & ~is_empty.unsqueeze(1)
             # Each child's `upper - G_x x[child]` as a map of `(z, 1)`: `(nodes, children, rows, width + 1, batch)`.
             room = -torch.einsum("ncrxb,ncxwb->ncrwb", own["G_x"], builder.next_states(children))
             width = room.shape[3] - 1
