@@ -135,10 +135,8 @@ def test_the_default_dtype_changes_nothing(dtype, probability, directions):
         return solution.u, *torch.autograd.grad(loss_of(solution), leaves.values())
 
     torch.set_default_dtype(dtype)
-    try:
-        found = both_passes()
-    finally:
-        torch.set_default_dtype(torch.float32)
+    found = both_passes()
+    torch.set_default_dtype(torch.float32)
     torch.testing.assert_close(found, both_passes(), rtol=0, atol=0)
 
 

@@ -79,7 +79,7 @@ def _description(tree: str, text: str, shapes: tuple[tuple[int, ...], ...]) -> D
     """`shapes` are those of one sample. Tensors without numbers go through the model as the real ones did."""
     _, data, risk, constraints, penalties, settings, is_warm_old = _parts(text)
     named = {
-        name: wrap(torch.empty((1,) * is_batched + shape, device="meta"), axis)
+        name: wrap(torch.empty((1,) * is_batched + shape, dtype=torch.float64, device="meta"), axis)
         for (name, axis, is_batched), shape in zip(data, shapes, strict=True)
     }
 

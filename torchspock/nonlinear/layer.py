@@ -77,7 +77,7 @@ def _check_names(data: Mapping[str, Any]) -> None:
 
 
 def _no_dynamics(nx: int, nu: int) -> dict[str, Any]:
-    return {"A": torch.zeros(nx, nx), "B": torch.zeros(nx, nu)}
+    return {"A": torch.zeros(nx, nx, dtype=torch.float32), "B": torch.zeros(nx, nu, dtype=torch.float32)}
 
 
 def _state_sizes(data: Mapping[str, Any]) -> Iterator[int]:

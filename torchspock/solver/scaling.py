@@ -108,7 +108,7 @@ class Scaling:
 
         is_forced = own > _LOST[own.dtype] * modest
         own = torch.where(is_forced, own, modest)
-        held = torch.stack([weights[0] * torch.where(is_forced, _HELD[own.dtype], 1.0), weights[1]])
+        held = torch.stack([torch.where(is_forced, weights[0] * _HELD[own.dtype], weights[0]), weights[1]])
         least, least_held = (least_positive(_cost_terms(part, own)) for part in (weights, held))
         least, least_held = least.masked_fill_(least == 0, 1), least_held.masked_fill_(least_held == 0, 1)
         moved = torch.where(data.is_moving, direct, forced)
