@@ -37,3 +37,28 @@ def without_mutation_tracking() -> AbstractContextManager[Any]:
     from torch.utils._python_dispatch import _disable_current_modes
 
     return _disable_current_modes()
+
+
+Switches = dict[tuple[str, str], str]
+"""Values of torch's `fp32_precision` switches, by back end and operation."""
+
+
+def set_matmul_switches(switches: Switches) -> None:
+    """Set each switch. The public name for all of mkldnn's operations sets the generic switch instead."""
+    for (backend, operation), value in switches.items():
+        torch._C._set_fp32_precision_setter(backend, operation, value)
+
+
+def own_matmul_switches() -> Switches:
+    """Give the switches of matrix products as they were set, with "none" for one that follows a wider switch.
+
+    torch shows only the value in force, so the wider switches are cleared for a moment, from the widest down.
+    """
+    wider: Switches = {}
+    try:
+        for key in (("generic", "all"), ("cuda", "all"), ("mkldnn", "all")):
+            wider[key] = torch._C._get_fp32_precision_getter(*key)
+            set_matmul_switches({key: "none"})
+        return {key: torch._C._get_fp32_precision_getter(*key) for key in (("cuda", "matmul"), ("mkldnn", "matmul"))}
+    finally:
+        set_matmul_switches(wider)

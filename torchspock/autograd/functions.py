@@ -4,8 +4,7 @@ The derivative of each is made of the others. With `g` for gradients of the resu
 they are the gradient `V(g)`, the tangent `J(t)` and the Hessian product `H(g, t)`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce, wraps
 from typing import Any, NamedTuple, NoReturn
@@ -21,7 +20,7 @@ from torchspock.autograd.forward import forward_pass
 from torchspock.autograd.iterate import Iterate
 from torchspock.autograd.one_by_one import is_in_older_vmap, one_by_one
 from torchspock.autograd.results import Results
-from torchspock.torch_private import without_mutation_tracking
+from torchspock.precision import plain_arithmetic
 
 _NUM_ITERATE, _NUM_RESULTS, _NUM_DIFFERENTIABLE = len(Iterate._fields), len(Results._fields), 3
 Parts = Sequence[Tensor | None]
@@ -39,13 +38,6 @@ def never_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return function(*arguments, **keywords)
 
     return call
-
-
-@contextmanager
-def plain_arithmetic(like: Tensor) -> Iterator[None]:
-    kind = like.device.type if torch.amp.is_autocast_available(like.device.type) else "cpu"
-    with torch.autocast(kind, enabled=False), without_mutation_tracking():
-        yield
 
 
 class _Point(NamedTuple):

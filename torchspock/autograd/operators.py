@@ -18,11 +18,11 @@ from torchspock.autograd.backward import backward_pass
 from torchspock.autograd.call import Call
 from torchspock.autograd.description import Description
 from torchspock.autograd.forward import forward_pass
-from torchspock.autograd.functions import plain_arithmetic
 from torchspock.autograd.iterate import Iterate
 from torchspock.autograd.results import Results
 from torchspock.model.problem import Structure
 from torchspock.model.terms.risk_constraint import RiskConstraint
+from torchspock.precision import plain_arithmetic
 from torchspock.reporting import Reporter
 
 _NUM_RESULTS = len(Results._fields)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchspock.failures import report_unsettled
 from torchspock.nonlinear.search import pick
 from torchspock.nonlinear.subproblem import plan_of
+from torchspock.precision import plain_arithmetic
 from torchspock.settings import Settings
 from torchspock.solution import Solution
 
@@ -70,8 +71,9 @@ class AtOptimum(torch.autograd.Function):
             given = (like * 0 if part is None else part.to(like).view_as(like) for part, like in ((on_x, x), (on_u, u)))
             right = pick(is_solved, plan_of(*given), 0.0).reshape(batch, -1)
             accuracy = ctx.settings.default_tolerance
-            found = _least_residual(product, right, accuracy)
-            error = (found - product(found) - right).norm(dim=1)
+            with plain_arithmetic(right):
+                found = _least_residual(product, right, accuracy)
+                error = (found - product(found) - right).norm(dim=1)
             is_sound = is_solved & ~has_failed & (error <= accuracy ** (2 / 3) * right.norm(dim=1)).view_as(is_solved)
             on_x, on_u = (pick(is_sound, part, 0.0) for part in split(found))
         if (is_unsettled := optimum.solved & ~is_sound.view_as(optimum.solved)).any():

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
-from torchspock.autograd.functions import never_compiled, plain_arithmetic
+from torchspock.autograd.functions import never_compiled
 from torchspock.failures import report_unsolved
 from torchspock.layer import RAOCPLayer
 from torchspock.model.binding import Binding, bind
@@ -20,6 +20,7 @@ from torchspock.model.tree import ScenarioTree, checks
 from torchspock.nonlinear.implicit import AtOptimum
 from torchspock.nonlinear.search import DEFAULT_STEPS, Search, pick
 from torchspock.nonlinear.subproblem import Dynamics, Step, convex_problem, plan_in, plan_of
+from torchspock.precision import plain_arithmetic
 from torchspock.settings import Settings, checked_settings
 from torchspock.solution import LastPlan, Solution
 from torchspock.solving import check_warm_start, fits, solve
