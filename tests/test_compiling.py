@@ -1,5 +1,6 @@
 """`torch.compile` and `torch.export`."""
 
+import gc
 import subprocess
 import sys
 from pathlib import Path
@@ -11,8 +12,9 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchspock as ts
+from tests.autograd.test_gradient_failed import SECOND, X0, failing  # noqa: F401
 from tests.model_cases import cart, conic_avar, tensor
-from tests.solver_cases import DOOMED, STARTS, assert_near, assert_same_solution, leaf, learnable, loss_of
+from tests.solver_cases import DOOMED, IGNORE, STARTS, assert_near, assert_same_solution, leaf, learnable, loss_of
 from tests.test_devices import FEATURES
 from tests.test_torch import X0S, Policy, assert_all_near, make_layer, output_and_gradients
 from torchspock.autograd import operators
@@ -117,6 +119,11 @@ def test_failures_raise_or_warn_as_the_settings_say():
         whole(ts.RAOCPLayer(cart()))(starts, R=tensor([[-1.0]]))
 
 
+def test_solved_is_a_tensor_within_a_compiled_function():
+    layer = ts.RAOCPLayer(cart(), IGNORE)
+    assert whole(lambda x0: layer(x0).solved)(tensor([STARTS[0], DOOMED])).tolist() == [True, False]
+
+
 def test_what_a_graph_cannot_hold_breaks_it_and_runs_as_ever():
     layer, history = make_layer(), []
     assert_same_solution(torch.compile(layer, backend="eager")(X0S, callback=history.append), layer(X0S))
@@ -151,8 +158,13 @@ def exported(policy, strict=False):
     return torch.export.export(policy, (X0S.float(),), dynamic_shapes=sizes, strict=strict)
 
 
-def test_both_operators_pass_opcheck():
-    module = exported(Policy()).module()
+@pytest.mark.parametrize("has_failure", [False, True])
+def test_both_operators_pass_opcheck(has_failure, request):
+    if has_failure:
+        request.getfixturevalue("failing")
+    policy = Policy()
+    policy.layer.settings = IGNORE
+    module = exported(policy).module()
     with Recorder() as recorder:
         module(X0S.float()).sum().backward()
     assert len(recorder.calls) == 2
@@ -161,6 +173,72 @@ def test_both_operators_pass_opcheck():
         fresh = torch.utils._pytree.tree_map_only(torch.Tensor, lambda part: part.detach().clone(), arguments)
         fresh[0][-1].requires_grad_(is_forward)
         assert set(torch.library.opcheck(operator, fresh).values()) == {"SUCCESS"}
+
+
+@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="this torch has no such tag")
+def test_both_operators_stay_out_of_cuda_graphs():
+    for operator in (torch.ops.torchspock.solve, torch.ops.torchspock.solve_backward):
+        assert torch.Tag.cudagraph_unsafe in operator.default.tags
+
+
+def in_a_graph(module, way):
+    return torch.export.export(module, (X0,)).module() if way == "export" else whole(module, backend=way)
+
+
+every_graph = pytest.mark.parametrize("way", ["aot_eager", "inductor", "export"])
+
+
+@every_graph
+@pytest.mark.usefixtures("failing")
+def test_a_failed_gradient_marks_its_own_solve_and_allows_a_second_backward(way):
+    run = in_a_graph(ts.RAOCPLayer(cart(), IGNORE), way)
+    x0 = leaf(X0)
+    solution = run(x0)
+    other = run(x0)
+    first, second = (torch.autograd.grad(solution.u0.sum(), x0, retain_graph=True)[0] for _ in range(2))
+    assert solution.gradient_failed.tolist() == SECOND and not other.gradient_failed.any()
+    assert torch.equal(first, second) and first[0].any() and not first[1].any()
+
+
+@every_graph
+@pytest.mark.usefixtures("failing")
+def test_a_failed_gradient_is_marked_before_it_raises(way):
+    solution = in_a_graph(ts.RAOCPLayer(cart()), way)(leaf(X0))
+    with pytest.raises(ts.SolveError, match="gradient of sample 1") as caught:
+        solution.u0.sum().backward()
+    assert solution.gradient_failed.tolist() == caught.value.solution.gradient_failed.tolist() == SECOND
+
+
+@pytest.mark.usefixtures("failing")
+def test_the_backward_operator_changes_no_argument_of_a_real_call():
+    with Recorder() as recorder:
+        solution = in_a_graph(ts.RAOCPLayer(cart(), IGNORE), "export")(leaf(X0))
+        solution.u0.sum().backward()
+    summary = recorder.calls[torch.ops.torchspock.solve_backward.default][4]
+    assert solution.gradient_failed.any() and not summary[-1].any()
+
+
+@pytest.mark.usefixtures("failing")
+def test_a_mark_never_lands_in_memory_that_the_compiler_reused():
+    layer = ts.RAOCPLayer(cart(), IGNORE)
+
+    def act(x0):
+        solution = layer(x0)
+        return solution.u0, solution.gradient_failed | ~solution.solved
+
+    actions, is_bad = whole(act, backend="inductor")(leaf(X0))
+    actions.sum().backward()
+    assert is_bad.dtype == torch.bool and not is_bad.any()
+
+
+def test_the_marks_go_with_their_solve():
+    gc.collect()
+    before = len(operators._MARKS)
+    solution = whole(ts.RAOCPLayer(cart()))(leaf(X0))
+    assert len(operators._MARKS) == before + 1
+    del solution
+    gc.collect()
+    assert len(operators._MARKS) == before
 
 
 @pytest.mark.parametrize("strict", [False, True])
@@ -210,7 +288,11 @@ torch.save([torch.export.load(name + ".pt2").module()(states) for name in {list(
     assert_same_solution(solution, policies["whole"](torch.tensor(STARTS)))
 
 
-def test_what_the_first_format_of_the_operator_held_still_solves():
+def test_what_the_first_format_of_the_operator_held_still_solves_and_differentiates():
     """The fixture has the operator's arguments for `Whole`, and the value that it gave."""
     arguments, value = torch.load(FIXTURE)
-    assert_near(torch.ops.torchspock.solve(*arguments)[0], value, 1e-6)
+    x0 = arguments[0][12] = leaf(arguments[0][12].detach())
+    found = torch.ops.torchspock.solve(*arguments)[0]
+    assert_near(found, value, 1e-6)
+    expected = Whole()(x0).value
+    assert_all_near(*(torch.autograd.grad(one.sum(), x0) for one in (found, expected)), 1e-5)

@@ -73,7 +73,8 @@ class Solution:
     @property
     def solved(self) -> Tensor:
         """Booleans, `(...)`."""
-        return self.status == Status.SOLVED
+        # Under `torch.compile`, a tensor never equals a member of an enum.
+        return self.status == Status.SOLVED.value
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Solution":
         return _unflatten([change(part) for part in _flatten(self)[0].values()], self.tree)

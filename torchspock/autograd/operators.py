@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -28,6 +29,14 @@ from torchspock.reporting import Reporter
 _NUM_RESULTS = len(Results._fields)
 _TOO_LONG = -1
 """The code of an iterate that did not fit, and is found again for the backward pass."""
+# Both operators read on the host, which a CUDA graph cannot capture. torch 2.7 has no tag for that.
+_OPTIONS: dict[str, Any] = {"tags": [torch.Tag.cudagraph_unsafe]} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
+_MARKS: WeakKeyDictionary[torch.UntypedStorage, Tensor] = WeakKeyDictionary()
+"""The `gradient_failed` that each solve gave its caller, by the storage of the last part of its iterate.
+
+torch cannot compile a backward pass that declares a write to an output of the forward pass. So a failed gradient is
+reported beside the graph, as its warning is, and the operator changes none of its arguments.
+"""
 
 
 def _capacities(structure: Structure) -> tuple[int, int]:
@@ -82,7 +91,7 @@ def _empty_outputs(
     return [x0.new_empty(batch, *shape, dtype=dtype) for shape, dtype in kinds]
 
 
-@torch.library.custom_op("torchspock::solve", mutates_args=())
+@torch.library.custom_op("torchspock::solve", mutates_args=(), **_OPTIONS)
 def solve(data: list[Tensor], warm: list[Tensor], batch_shape: list[int], tree: str, text: str) -> list[Tensor]:
     """The fields of `Results` and of `Iterate`. `warm` is an iterate, or is empty."""
     outputs = _empty_outputs(data, warm, batch_shape, tree, text)
@@ -101,10 +110,12 @@ def solve(data: list[Tensor], warm: list[Tensor], batch_shape: list[int], tree: 
             padded[:, : part.shape[1]] = part
     outputs[-2].copy_(iterate.is_solved)
     outputs[-1].copy_(iterate.code if has_room else torch.tensor(_TOO_LONG))
+    # `data` has a version counter of its own, so a mark does not spoil the graph for a second backward pass.
+    _MARKS[outputs[-1].untyped_storage()] = outputs[_NUM_RESULTS - 1].data
     return outputs
 
 
-@torch.library.custom_op("torchspock::solve_backward", mutates_args=())
+@torch.library.custom_op("torchspock::solve_backward", mutates_args=(), **_OPTIONS)
 def solve_backward(
     data: list[Tensor],
     wanted: list[bool],
@@ -115,15 +126,12 @@ def solve_backward(
     tree: str,
     text: str,
 ) -> list[Tensor]:
-    """The gradients of the `wanted` data. `summary` has the `Results` of shape `(batch,)`.
-
-    It marks failures in the last of those. A graph cannot express a backward pass's write to an output of the forward
-    one, so the schema does not declare it. Nothing in the graph reads the marks.
-    """
+    """Give the gradients of the `wanted` data. `summary` has the `Results` of shape `(batch,)`."""
     if 0 in batch_shape:
         return [torch.zeros_like(part) for part in _empty_gradients(data, wanted)]
     with _call_of(data, batch_shape, tree, text) as (call, reporter):
-        reporter.remember(summary)
+        marks = _MARKS.get(iterate[-1].untyped_storage())
+        reporter.remember([*summary[:-1], summary[-1].clone() if marks is None else marks])
         point = Iterate(*iterate)
         if iterate[-1][0] == _TOO_LONG:
             point = forward_pass(replace(call, observer=None, on_results=None), data, None)[1]
@@ -158,6 +166,10 @@ def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> N
 def _backward(ctx: Any, upstream: list[Tensor]) -> tuple[Any, ...]:
     saved, wanted = list(ctx.saved_tensors), list(ctx.needs_input_grad[0])
     data, summary, iterate = saved[: ctx.num_data], saved[ctx.num_data : -5], saved[-5:]
+    # The operator gets a copy of the marks. Since that depends on each upstream gradient, a compiler must keep the
+    # caller's marks until this pass, and cannot give their memory to another tensor.
+    is_given = torch.stack([part.any() for part in upstream[:3]]).any()
+    summary[-1] = torch.where(is_given, summary[-1], summary[-1])
     found = iter(solve_backward(data, wanted, iterate, list(upstream[:3]), summary, *ctx.rest))
     on_data = [next(found) if is_wanted else None for is_wanted in wanted]
     # torch takes an empty batch shape for a list of tensors.
