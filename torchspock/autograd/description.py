@@ -1,10 +1,11 @@
 """Reads the text in which a traced graph holds all of a call but its tensors.
 
-Exported programs store it, so every release must read what earlier ones wrote. It names classes, and not modules.
+Exported programs store it, so every release must read what earlier ones wrote. Format 2 tells users' classes from
+the library's, as `class_names.py` says.
 """
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspock.cones.base import Cone
+from torchspock.autograd.class_names import class_named
 from torchspock.model.binding import Binding, bind, built_slot
 from torchspock.model.data import wrap
 from torchspock.model.problem import Problem, Structure
@@ -20,13 +21,7 @@ from torchspock.model.term import Term
 from torchspock.model.tree.scenario_tree import restored_tree
 from torchspock.settings import Settings
 
-VERSION = 1
-
-
-def _family(kind: Any) -> Iterator[type]:
-    for child in kind.__subclasses__():
-        yield child
-        yield from _family(child)
+VERSION = 2
 
 
 def _read(plain: Any) -> Any:
@@ -40,11 +35,9 @@ def _read(plain: Any) -> Any:
     if tag != "object":
         return float.fromhex(rest[0]) if tag == "float" else getattr(torch, rest[0].removeprefix("torch."))
     name, attributes = rest[0], {key: _read(value) for key, value in rest[1:]}
-    kinds = [kind for kind in (Settings, *_family(Cone), *_family(Term)) if kind.__qualname__ == name]
-    if not kinds:
-        raise RuntimeError(f"this program uses a {name}, so import the module that defines that class first")
-    found: Any = object.__new__(kinds[-1])
-    found.__dict__.update(attributes)
+    found: Any = object.__new__(class_named(name, attributes))
+    for key, value in attributes.items():
+        object.__setattr__(found, key, value)
     return found
 
 

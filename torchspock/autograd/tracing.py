@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchspock.autograd.class_names import name_of
 from torchspock.autograd.description import VERSION
 from torchspock.cones.base import Cone
 from torchspock.model.binding import Binding
@@ -29,7 +30,7 @@ def _plain(value: Any) -> Any:
         return ("list", *[_plain(item) for item in value])
     if isinstance(value, (Term, Cone, Settings)):
         attributes = [(entry.name, _plain(getattr(value, entry.name))) for entry in fields(value)]  # type: ignore[arg-type]
-        return ("object", type(value).__qualname__, *attributes)
+        return ("object", type(value), *attributes)
     if isinstance(value, torch.dtype):
         return ("dtype", str(value))
     if value is ...:
@@ -42,7 +43,7 @@ def _plain(value: Any) -> Any:
 
 @torch.compiler.assume_constant_result
 def _text(parts: tuple[Any, ...]) -> str:
-    return json.dumps(parts)
+    return json.dumps(parts, default=name_of)
 
 
 def traced_solve(binding: Binding, settings: Settings, warm: list[Tensor], is_warm_old: bool) -> list[Tensor]:
