@@ -56,7 +56,8 @@ def test_pieces_take_warm_starts_and_report_as_one_batch(monkeypatch):
         ts.solve(cart(), BATCH[:6])
 
 
-def test_a_sample_that_cannot_fit_is_refused_with_its_size():
+def test_a_sample_that_cannot_fit_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setattr(memory, "free_bytes", lambda device: 16e9)
     tree, eye = ts.ScenarioTree.iid([0.5, 0.5], 20), torch.eye(600)
     with pytest.raises(torch.OutOfMemoryError, match=r"one sample .* about [\d,]+\.\d+ GB .* 2,097,151 nodes"):
         ts.solve(ts.Problem(tree, A=eye, B=eye, Q=eye, R=eye), eye[0])
@@ -70,14 +71,15 @@ def test_a_batch_whose_results_cannot_fit_is_refused(monkeypatch):
 
 UNDER_A_LIMIT = """
 import resource, torch, torchspock as ts
-from torchspock.solver.memory import _kilobytes
+from pathlib import Path
+from torchspock.solver.free_memory import read_sizes
 
 torch.set_num_threads(1)
 eye = torch.eye(24, dtype=torch.float64)
 problem = ts.Problem(ts.ScenarioTree.from_branching([30, 1]), A=eye, B=eye, Q=eye, R=eye, Q_N=eye)
 x0 = torch.ones(220, 24, dtype=torch.float64, requires_grad=True)
 ts.solve(problem, x0[:2]).u0.sum().backward()
-limit = _kilobytes("/proc/self/status", "VmSize") + (200 << 20)  # the whole batch would take twice that
+limit = read_sizes(Path("/proc/self/status"))["VmSize"] + (200 << 20)  # the whole batch would take twice that
 resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 solution = ts.solve(problem, x0)
 solution.u0.sum().backward()

@@ -1,14 +1,12 @@
 """How much memory a solve and its gradient need, and how many samples to take at once."""
 
 import math
-import os
-from contextlib import suppress
-from pathlib import Path
 
 import torch
 
 from torchspock.cones import CurvedCone
 from torchspock.settings import Settings
+from torchspock.solver.free_memory import free_bytes
 from torchspock.standard_form import RiskRows, Rows, StandardForm
 
 # The vectors that are alive at the peak, as measured: of the length of the primal vector, and of that of the rows.
@@ -16,6 +14,7 @@ _PRIMAL_VECTORS, _ROW_VECTORS = 26, 30
 # Those that the results, and the gradients that come back, keep for the whole batch.
 _RESULT_VECTORS = 4
 # A need below this is met without asking the system. On a CPU, larger pieces than the next figure are no quicker.
+# That figure also bounds a piece where the free memory is not known.
 _TRIFLE, _CPU_PIECE = 64 << 20, 512 << 20
 # A piece takes this share of the free memory, since the need is an estimate.
 _SHARE = 0.6
@@ -51,39 +50,6 @@ def bytes_for_a_sample(
     return numbers * form.root.element_size()
 
 
-def _kilobytes(path: str, name: str) -> int:
-    """A field of a file such as /proc/meminfo, in bytes."""
-    (line,) = (line for line in Path(path).read_text().splitlines() if line.startswith(f"{name}:"))
-    return 1024 * int(line.split()[1])
-
-
-def _free_on_host() -> float:
-    """The least that the machine, the container and the process's own limits leave. Each is skipped where unknown."""
-    free, unknown = [math.inf], (OSError, ValueError, AttributeError, ImportError)
-    with suppress(*unknown):
-        free.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(*unknown):
-        free[-1] = _kilobytes("/proc/meminfo", "MemAvailable") + _kilobytes("/proc/meminfo", "SwapFree")
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(*unknown):
-            free.append(int(Path(limit).read_text()) - _kilobytes("/proc/self/status", "VmRSS"))
-    with suppress(*unknown):
-        import resource
-
-        for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-            if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                free.append(most - _kilobytes("/proc/self/status", used))
-    return min(free)
-
-
-def free_bytes(device: torch.device) -> float:
-    """What can still be allocated on `device`, or infinity if that is not known."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    return _free_on_host() if device.type == "cpu" else math.inf
-
-
 def samples_in_a_piece(form: StandardForm, offsets: tuple[int, ...], each: int) -> int:
     """How many samples that need `each` bytes to solve at once. Raises if not even one can be."""
     batch, device = form.batch_size, form.root.device
@@ -102,6 +68,8 @@ def samples_in_a_piece(form: StandardForm, offsets: tuple[int, ...], each: int) 
             f"the results for a batch of {batch:,} need about {results / 1e9:,.2f} GB of memory, but {device} has "
             f"{free / 1e9:,.2f} GB free. The problem has {sizes}. Solve a smaller batch"
         )
-    room = min(_SHARE * (free - results), _CPU_PIECE if device.type == "cpu" else math.inf)
+    room = _SHARE * (free - results)
+    if device.type == "cpu" or free == math.inf:
+        room = min(room, _CPU_PIECE)
     pieces = math.ceil(batch / max(1, int(min(room / each, batch))))
     return math.ceil(batch / pieces)
