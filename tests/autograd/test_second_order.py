@@ -41,11 +41,29 @@ def test_whole_trajectories_under_a_mild_curved_risk(risk):
     assert_second_order_is_right(Variation(feature_problem("probabilities", "input_box").replace(risk=risk)))
 
 
+def extrapolated(function):
+    """Give a function with the same Hessian at zero, whose gradient's central differences are of the fourth order.
+
+    A gradient has errors of about 1e-8, which a small step would magnify beyond the tolerance. These allow a large one.
+    """
+
+    def combined(t):
+        near, far = function(torch.stack([t, 2 * t]))
+        return (16 * near - far) / 12
+
+    return combined
+
+
 @pytest.mark.parametrize("feature", [name for name in FEATURES if name not in LAYOUTS])
 def test_gradgradcheck_and_forward_gradcheck_of_the_data_that_a_feature_brings(feature):
     moved, options = variation(feature, own_data=True), {**GRADCHECK, "fast_mode": True}
     assert torch.autograd.gradcheck(moved, moved.origin(), check_forward_ad=True, check_backward_ad=False, **options)
-    assert torch.autograd.gradgradcheck(moved, moved.origin(), check_fwd_over_rev=True, **options)
+    function = moved
+    # Other features have less rounding, and some have a kink within the larger step.
+    if feature == "ConicConstraint":
+        function = extrapolated(moved)
+        options["eps"] = 2e-3
+    assert torch.autograd.gradgradcheck(function, moved.origin(), check_fwd_over_rev=True, **options)
 
 
 @pytest.mark.parametrize("build", [conic_risks.wasserstein, conic_risks.euclidean, conic_risks.kullback_leibler])
