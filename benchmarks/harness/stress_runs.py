@@ -1,31 +1,35 @@
 """One batch of the stress run: its solve, both ways, and the checks of its results and its gradients."""
 
 import math
+import warnings
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import torch
 
 import torchspock as ts
+from benchmarks.harness.gradient_checks import MOST_WARM_SHIFT, Check, GradientTrial
+from benchmarks.harness.modes import MODES, share_of
 from benchmarks.harness.report import Row
 from benchmarks.harness.timing import timed
 from benchmarks.references import reference
 from benchmarks.references.cache import cached_clean_reference, cached_reference
 from benchmarks.references.comparison import PROMISED, Comparison, Verdict, compare, judge_refusal
-from benchmarks.references.differences import Slope, check_gradients
 from benchmarks.references.hard_checks import check_batch
 from benchmarks.workloads.hard_batches import HardBatch, hard_batch
 from benchmarks.workloads.instance import Instance
-from benchmarks.workloads.restating import Scales
+from benchmarks.workloads.restating import Scales, rescaled
 from benchmarks.workloads.stress_batches import stress_batch
 
 UNTRAINED = "untrained"
 """The kind of `stress_batch`."""
 MOST_NODES = 12_000
 """In all the samples of a hard batch. Only the first samples are run of one that has more."""
-FATAL = ("wrong", "gradient wrong", "not finite", "unsolved, with a gradient", "gradient lost silently")
+FATAL = ("wrong", "moved by a warm start", "not finite", "unsolved, with a gradient", "gradient lost silently")
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,7 @@ class Tally:
     iterations: list[int] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     exceptions: list[Row] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
 
     def note(self, sample: int, outcome: str, details: Row | None = None) -> None:
         """Counts an exception, and keeps what it takes to replay it."""
@@ -74,15 +79,30 @@ def run(job: Job, out: Path) -> Tally:
     """`out` holds the cache of references."""
     tally = Tally(job)
     if job.kind == UNTRAINED:
-        batch, solution = _run_untrained(tally, out)
+        _run_untrained(tally, out)
     else:
-        batch, solution = _run_hard(tally, out)
-    # A gradient takes ten solves, so the largest trees get fewer.
-    count = min(job.gradients, math.ceil(MOST_NODES / 4 / batch.stated.tree.num_nodes))
-    samples = np.random.default_rng(job.seed).permutation(np.flatnonzero(solution.solved.cpu()))[:count]
-    if len(samples):
-        _add_gradients(tally, batch.select(samples), samples)
+        _run_hard(tally, out)
+    if chosen := gradient_trial(job, out):
+        _add_gradients(tally, *chosen)
     return tally
+
+
+def gradient_trial(job: Job, out: Path) -> tuple[GradientTrial, list[int]] | None:
+    """Returns the trial of the job's first feasible samples, and their indices. No solve of ours affects the choice."""
+    batch = _untrained(job) if job.kind == UNTRAINED else _hard(job)
+    solve = partial(cached_reference, polish=False) if job.kind == UNTRAINED else cached_clean_reference
+    # Differences take nine solves, so the largest trees get fewer.
+    count = min(job.gradients, math.ceil(MOST_NODES / 4 / batch.stated.tree.num_nodes))
+    answers = ((sample, solve(batch.clean.sample(sample), out)) for sample in range(len(batch.stated.x0)))
+    found = dict(islice(((sample, one.value) for sample, one in answers if one.status == "solved"), count))
+    if not found:
+        return None
+    batch = batch.select(np.array(list(found)))
+    values = np.array(list(found.values()))
+    if job.kind == UNTRAINED:
+        batch = _with_clean_form(batch, np.abs(values))
+        values = np.sign(values)
+    return GradientTrial(batch, values.tolist(), job.seed, job.settings, job.device, out), list(found)
 
 
 def add_unreferenced(tally: Tally, batch: Instance, status: np.ndarray, samples: np.ndarray) -> None:
@@ -97,26 +117,39 @@ def add_unreferenced(tally: Tally, batch: Instance, status: np.ndarray, samples:
         tally.add_result(sample, Comparison(judge_refusal(ours, theirs), ours, theirs))
 
 
-def _run_hard(tally: Tally, out: Path) -> tuple[HardBatch, ts.Solution]:
-    batch = hard_batch(tally.job.seed, tally.job.size, tally.job.kind)
-    samples = np.arange(min(tally.job.size, MOST_NODES // batch.stated.tree.num_nodes))
-    batch = batch.select(samples)
+def _hard(job: Job) -> HardBatch:
+    batch = hard_batch(job.seed, job.size, job.kind)
+    return batch.select(np.arange(min(job.size, MOST_NODES // batch.stated.tree.num_nodes)))
+
+
+def _untrained(job: Job) -> HardBatch:
+    """Returns the batch with the sizes of its variables. Its `clean` is as stated, until `_with_clean_form`."""
+    batch = stress_batch(job.seed, job.size)
+    x, u = (np.tile(one, (job.size, 1)) for one in (batch.x0.std(0), batch.data["u_max"].array))
+    return HardBatch(batch, batch, Scales(x, u, np.ones(job.size)))
+
+
+def _with_clean_form(batch: HardBatch, costs: np.ndarray) -> HardBatch:
+    """Returns an untrained batch whose clean form has variables of order 1, and `costs`, `(size,)`, as its units."""
+    scales = replace(batch.scales, cost=costs)
+    return HardBatch(batch.stated, rescaled(batch.stated, Scales(1 / scales.x, 1 / scales.u, 1 / costs)), scales)
+
+
+def _run_hard(tally: Tally, out: Path) -> None:
+    batch = _hard(tally.job)
     solution = _both_passes(tally, batch.stated)
-    references = [cached_clean_reference(batch.clean.sample(sample), out) for sample in samples.tolist()]
+    references = [cached_clean_reference(batch.clean.sample(sample), out) for sample in range(len(batch.clean.x0))]
     for sample, result in enumerate(check_batch(batch, solution, references)):
         tally.add_result(sample, result)
-    return batch, solution
 
 
-def _run_untrained(tally: Tally, out: Path) -> tuple[HardBatch, ts.Solution]:
+def _run_untrained(tally: Tally, out: Path) -> None:
     batch = stress_batch(tally.job.seed, tally.job.size)
     solution = _both_passes(tally, batch)
     referenced, others = np.split(np.arange(tally.job.size), [tally.job.checks])
     for sample in referenced.tolist():
         tally.add_result(sample, _check_untrained(batch.sample(sample), solution[sample], out))
     add_unreferenced(tally, batch, solution.status.cpu().numpy(), others)
-    x, u = (np.broadcast_to(one, (tally.job.size, len(one))) for one in (batch.x0.std(0), batch.data["u_max"].array))
-    return HardBatch(batch, batch, Scales(x, u, solution.value.abs().cpu().numpy())), solution
 
 
 def _check_untrained(sample: Instance, solution: ts.Solution, out: Path) -> Comparison:
@@ -140,7 +173,8 @@ def _both_passes(tally: Tally, batch: Instance) -> ts.Solution:
         loss = found.value.sum() + found.u0.sum() + found.x.mean(1).sum() + found.u.mean(1).sum()
         return found, torch.cat([one.reshape(size, -1) for one in torch.autograd.grad(loss, [x0, *leaves.values()])], 1)
 
-    (found, gradients), tally.seconds = timed(solve)
+    with warnings.catch_warnings(action="ignore"):  # A linear programme warns of its zero gradients.
+        (found, gradients), tally.seconds = timed(solve)
     outputs = (found.value, found.x, found.u, found.risk_weights, found.residual, gradients)
     has_gradient = (gradients != 0).any(1)
     faults = {
@@ -156,15 +190,11 @@ def _both_passes(tally: Tally, batch: Instance) -> ts.Solution:
     return found.detach()
 
 
-def _add_gradients(tally: Tally, batch: HardBatch, samples: np.ndarray) -> None:
-    job = tally.job
-    checks = check_gradients(
-        batch.stated, batch.scales, job.settings, job.seed, of_u0=batch.has_unique_u0, device=job.device
-    )
-    for sample, check in zip(samples.tolist(), checks, strict=True):
-        if check.verdict in (Slope.WRONG, Slope.FLAGGED):
-            tally.note(
-                sample, f"gradient {check.verdict}", {"derivative": check.derivative, "difference": check.difference}
-            )
-        else:
-            tally.counts[f"gradient {check.verdict}"] += 1
+def _add_gradients(tally: Tally, trial: GradientTrial, samples: list[int]) -> None:
+    for mode in MODES:
+        for check in trial.check(mode, share_of(mode, tally.job.seed, len(samples))):
+            tally.checks.append(replace(check, sample=samples[check.sample]))
+    if trial.has_ties:
+        for sample, shift in zip(samples, trial.warm_shifts().tolist(), strict=True):
+            if not shift <= MOST_WARM_SHIFT:
+                tally.note(sample, "moved by a warm start", {"shift": shift})

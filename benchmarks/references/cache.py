@@ -3,7 +3,7 @@
 import hashlib
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
@@ -11,7 +11,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from benchmarks.references import clean, reference
+from benchmarks.references import clean, reference, sensitivity
+from benchmarks.references.differences import Slope
+from benchmarks.references.probes import Loss, Moves
 from benchmarks.references.reference import Reference
 from benchmarks.workloads.instance import Instance
 
@@ -23,6 +25,7 @@ _SOURCES = (
     "workloads/instance.py",
     "workloads/conic_risks.py",
 )
+_SLOPE_SOURCES = (*_SOURCES, *(f"references/{name}.py" for name in ("differences", "probes", "sensitivity")))
 
 
 def cached_reference(instance: Instance, out: Path, *, polish: bool = True) -> Reference:
@@ -31,6 +34,12 @@ def cached_reference(instance: Instance, out: Path, *, polish: bool = True) -> R
 
 def cached_clean_reference(instance: Instance, out: Path) -> Reference:
     return _cached(clean.solve, "clean", instance, out)
+
+
+def cached_slope(instance: Instance, moves: Moves, losses: Sequence[Loss], out: Path) -> tuple[Loss | None, Slope]:
+    arrays = [*moves.values(), *(np.append(loss.plan, loss.value) for loss in losses)]
+    method = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+    return _cached(partial(sensitivity.solve, moves=moves, losses=losses), method, instance, out, _SLOPE_SOURCES)
 
 
 @cache
@@ -52,8 +61,10 @@ def remembered(path: Path, compute: Callable[[], Result]) -> Result:
     return result
 
 
-def _cached(solve: Callable[[Instance], Reference], method: str, instance: Instance, out: Path) -> Reference:
-    folder = out / "references" / source_digest(*(f"benchmarks/{name}" for name in _SOURCES))
+def _cached(
+    solve: Callable[[Instance], Result], method: str, instance: Instance, out: Path, sources: Sequence[str] = _SOURCES
+) -> Result:
+    folder = out / "references" / source_digest(*(f"benchmarks/{name}" for name in sources))
     return remembered(folder / f"{_key(instance, method)}.pickle", partial(solve, instance))
 
 

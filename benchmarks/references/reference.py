@@ -19,7 +19,7 @@ from benchmarks.workloads.instance import Instance
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 # Clarabel aims at the first tolerances, and calls an answer inaccurate if it stalls within the reduced ones.
-_TOLERANCES = {
+TOLERANCES = {
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11),
     **dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-7),
 }
@@ -29,7 +29,7 @@ ATTEMPTS: tuple[dict[str, float], ...] = (
     {"max_step_fraction": 0.8, "static_regularization_constant": 1e-10},
     dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-8),
 )
-_ROUGH = tuple(dict.fromkeys(_TOLERANCES, tolerance) for tolerance in (1e-6, 1e-4))
+_ROUGH = tuple(dict.fromkeys(TOLERANCES, tolerance) for tolerance in (1e-6, 1e-4))
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ def run_clarabel(model: ConicModel, attempts: tuple[dict[str, float], ...] = ATT
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                model.problem.solve(cp.CLARABEL, warm_start=False, max_threads=1, **{**_TOLERANCES, **changes})
+                model.problem.solve(cp.CLARABEL, warm_start=False, max_threads=1, **{**TOLERANCES, **changes})
         except cp.SolverError:
             continue
         if model.problem.status in (*SOLVED, cp.INFEASIBLE, cp.UNBOUNDED):

@@ -11,8 +11,10 @@ from benchmarks.workloads import markets
 from benchmarks.workloads.degeneracies import DEGENERACIES, degenerate
 from benchmarks.workloads.far_limits import TERMS, draw_limits, with_limits
 from benchmarks.workloads.instance import Datum, Instance, term
+from benchmarks.workloads.plants import PLANTS, plants
 from benchmarks.workloads.restating import Scales, mirrored, rescaled
 from benchmarks.workloads.sketch import CONSTRAINTS, PENALTIES, RISKS, Sketch, each
+from benchmarks.workloads.ties import TIES
 
 CRUMB = 1e-9
 SCENARIOS = (30, 2000, 100, 300, 50, 1000)
@@ -45,10 +47,11 @@ class _Draw:
     size: int
     turn: int
     notes: list[str]
+    risks: Sequence[str]
 
     @property
     def risk(self) -> str:
-        return RISKS[self.turn % len(RISKS)]
+        return self.risks[self.turn % len(self.risks)]
 
     def either(self, yes: str, no: str) -> bool:
         self.notes.append((yes, no)[self.rng.integers(2)])
@@ -56,7 +59,7 @@ class _Draw:
 
     def in_turn(self, options: Sequence[str]) -> str:
         """Goes round `options`, out of step with the risks."""
-        self.notes.append(options[(self.turn % len(RISKS) + self.turn // len(RISKS)) % len(options)])
+        self.notes.append(options[sum(divmod(self.turn, len(self.risks))) % len(options)])
         return self.notes[-1]
 
     def perhaps(self, options: Sequence[str]) -> str | None:
@@ -85,8 +88,10 @@ class _Draw:
 def hard_batch(seed: int, size: int, kind: str | None = None) -> HardBatch:
     """`size` samples of one structure, by default of the kind `kind_of(seed)`. Each kind goes round the risks."""
     kind = kind or kind_of(seed)
-    draw = _Draw(np.random.default_rng([5, seed]), size, seed // len(KINDS) if kind in KINDS else seed, [])
-    batch = (KINDS | EXTRA_KINDS)[kind](draw)
+    turn = seed // len(KINDS) if kind in KINDS else seed
+    risks = (*RISKS, "PathAVaR") if kind in GRADIENT_KINDS else RISKS
+    draw = _Draw(np.random.default_rng([5, seed]), size, turn, [], risks)
+    batch = (KINDS | EXTRA_KINDS | GRADIENT_KINDS)[kind](draw)
     name = ", ".join([kind, draw.risk, *draw.notes, f"seed {seed}"])
     return replace(batch, stated=batch.stated.replace(name=name), clean=batch.clean.replace(name=name))
 
@@ -245,6 +250,24 @@ def _risk_limits(draw: _Draw) -> HardBatch:
     return _with_extras(draw, sketch)
 
 
+def _plants(draw: _Draw) -> HardBatch:
+    plant = draw.in_turn(list(PLANTS))
+    # A chain has no use for a risk, so most are trees.
+    branches = draw.rng.random() < 0.7
+    has_box = draw.either("terminal box", "terminal equality")
+    is_bounded = draw.either("bounded inputs", "free inputs")
+    batch = plants(draw.rng, draw.size, draw.risk, plant, branches=branches, has_box=has_box, is_bounded=is_bounded)
+    draw.notes.append(f"{'tree' if branches else 'chain'} of {batch.tree.horizon} stages")
+    return _in_same_units(batch, batch)
+
+
+def _ties(draw: _Draw) -> HardBatch:
+    batch = TIES[draw.in_turn(list(TIES))](draw.rng, draw.size, draw.risk, draw.either("boxed", "one-sided"))
+    return HardBatch(batch, batch, Scales.uniform(batch), has_unique_u0=False)
+
+
+GRADIENT_KINDS: dict[str, Callable[[_Draw], HardBatch]] = {"plants": _plants, "ties": _ties}
+"""These kinds are hard for the backward pass. In 32 seeds, each of their four families meets each of eight risks."""
 EXTRA_KINDS: dict[str, Callable[[_Draw], HardBatch]] = {"path_risks": _path_risks, "risk_limits": _risk_limits}
 """Kinds that have every seed to themselves."""
 KINDS: dict[str, Callable[[_Draw], HardBatch]] = {

@@ -40,6 +40,8 @@ def draw_risk(kind: str, rng: np.random.Generator, size: int) -> Term:
             return term(kind, level=scalar(0.05, 0.95))
         case "MeanAVaR":
             return term(kind, level=scalar(0.05, 0.95), weight=scalar(0.1, 0.9))
+        case "PathAVaR":
+            return term(kind, level=scalar(0.05, 0.95), weight=each(rng.uniform(0.1, 1.9, size).clip(max=1)))
         case "TotalVariation":
             return term(kind, radius=scalar(0.02, 0.6))
         case "ChiSquared":
