@@ -115,13 +115,13 @@ def parse(options: Sequence[str] | None = None) -> argparse.Namespace:
     parser.add_argument(
         "--batches", type=positive, default=_BATCHES, help="batches of each kind; plants and ties get 32 for 14"
     )
-    parser.add_argument("--size", type=positive, default=52, help="samples in a hard batch")
+    parser.add_argument("--size", type=positive, default=40, help="samples in a hard batch")
     parser.add_argument("--untrained-size", "--batch", type=positive, default=250, help="samples in an untrained batch")
     parser.add_argument("--samples", type=positive, help="untrained samples in all, in place of --batches of them")
     parser.add_argument(
         "--checked", type=int, help="untrained samples that Clarabel solves too, in place of 10 a batch"
     )
-    parser.add_argument("--gradients", type=int, default=10, help="samples of each batch whose gradients are checked")
+    parser.add_argument("--gradients", type=int, default=9, help="samples of each batch whose gradients are checked")
     parser.add_argument("--seed", type=int, default=0, help="the first batch's seed; later ones count up from it")
     parser.add_argument("--max-iterations", type=positive, help="for each sample, in place of the solver's default")
     parser.add_argument("--time-limit", type=float, help="seconds for a batch's forward pass")

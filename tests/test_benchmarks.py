@@ -16,9 +16,12 @@ from benchmarks.case_study_1 import performance_ratios
 from benchmarks.harness import stress_runs
 from benchmarks.harness.contenders import Answer, Clarabel, Task, Torchspock
 from benchmarks.harness.flops import product_flops
-from benchmarks.references import clean, nested, reference
+from benchmarks.harness.gradient_checks import Check, GradientTrial, Outcome, Source, Target
+from benchmarks.harness.gradient_report import failures
+from benchmarks.harness.modes import MODES, Gradient, Mode, share_of
+from benchmarks.references import clean, nested, probes, reference, sensitivity
 from benchmarks.references.comparison import Verdict, compare
-from benchmarks.references.differences import Slope, check_gradients
+from benchmarks.references.differences import Slope
 from benchmarks.references.hard_checks import check_batch
 from benchmarks.references.program import Program
 from benchmarks.references.verification import OK, verify, verify_by_clarabel
@@ -30,6 +33,8 @@ from benchmarks.workloads.quadratic_programs import QuadraticProgram
 from benchmarks.workloads.restating import Scales, rescaled
 from tests.solver_cases import IGNORE
 
+DOUBLE = Mode("float64", "riccati", "batch")
+SINGLE = Mode("float32", "riccati", "alone")
 SERVER = families.server(3, 2)
 FAR_OUT = np.full(2, 50.0)
 ROOMY_BALL = term("Ball", radius=1, G_x=[[0]])
@@ -180,17 +185,113 @@ def test_neither_a_far_limit_nor_units_loosen_a_check(u, value, reference_status
     assert result.passed == (verdict == Verdict.MATCH)
 
 
-def test_differences_tell_right_gradients_from_wrong_ones_and_from_kinks():
-    # u0 = -x0 / 2, until it meets its bound at x0 = 1.
+def saturating(starts):
+    """The value is `x0^2 / 2` and `u0 = -x0 / 2`, until it meets its bound at `x0 = 1`."""
     data = data_of(A=[[1]], B=[[1]], R=[[1]], Q_N=[[1]], u_min=[-0.5])
-    batch = Instance("", ts.ScenarioTree.from_branching([1]), data, np.array([[0.9], [1.0], [1.1], [np.nan]]))
+    return Instance("", ts.ScenarioTree.from_branching([1]), data, np.array(starts))
 
-    def verdicts(settings):
-        return [check.verdict for check in check_gradients(batch, Scales.uniform(batch), settings, seed=0)]
 
-    assert verdicts(IGNORE) == [Slope.RIGHT, Slope.KINK, Slope.RIGHT, Slope.UNDECIDED]
+def test_the_reference_slope_is_the_known_one():
+    # Along the sum of the directions, x0 and R both grow at the rate 1. u0 is -x0 / (1 + R), and the value -R x0 u0.
+    moves = {"x0": np.array([[1.0], [0]]), "R": np.array([[[0.0]], [[1]]])}
+    loss = probes.Loss("u0", 1.0, np.array([0, 0, 3.0]))
+    _, slope = sensitivity.solve(saturating([0.8]), moves, [loss])
+    assert slope.is_sure(1e-3)
+    assert slope.difference == pytest.approx(0.8 + 0.8**2 / 4 + 3 * (-1 / 2 + 0.8 / 4), abs=1e-5)
+
+
+@pytest.mark.parametrize("mode", [DOUBLE, replace(DOUBLE, company="alone")], ids=str)
+def test_differences_tell_right_gradients_from_wrong_ones_and_from_kinks(mode, tmp_path):
+    batch = saturating([[0.9], [1.0], [1.1]])
+
+    def checks(settings):
+        hard = HardBatch(batch, batch, Scales.uniform(batch))
+        return list(GradientTrial(hard, [1, 1, 1], 0, settings, "cpu", tmp_path).check(mode, np.arange(3)))
+
+    assert [check.source for check in checks(IGNORE)] == [Source.CLARABEL, Source.TIGHT, Source.CLARABEL]
+    assert [check.outcome for check in checks(IGNORE)] == [Outcome.RIGHT, Outcome.UNDECIDED, Outcome.RIGHT]
     # Smoothing changes the gradients and leaves the outputs.
-    assert verdicts(replace(IGNORE, smoothing=0.1)) == [Slope.WRONG, Slope.KINK, Slope.WRONG, Slope.UNDECIDED]
+    spoilt = checks(replace(IGNORE, smoothing=0.1))
+    assert [check.outcome for check in spoilt] == [Outcome.WRONG, Outcome.UNDECIDED, Outcome.WRONG]
+
+
+@pytest.mark.parametrize(
+    ("mode", "source", "changes", "outcome"),
+    [
+        (DOUBLE, Source.CLARABEL, {"x0": 2.001}, Outcome.RIGHT),
+        (DOUBLE, Source.CLARABEL, {"x0": 2.003}, Outcome.WRONG),
+        (DOUBLE, Source.CLARABEL, {"x0": np.nan}, Outcome.WRONG),
+        (DOUBLE, Source.CLARABEL, {"x0": 0, "is_flagged": True}, Outcome.FLAGGED),
+        (SINGLE, Source.CLARABEL, {"x0": 2.15}, Outcome.RIGHT),
+        (SINGLE, Source.CLARABEL, {"x0": 2.25}, Outcome.WRONG),
+        (SINGLE, Source.CLARABEL, {"x0": 0, "is_solved": False}, Outcome.UNSOLVED),
+        (DOUBLE, Source.RETURNED, {"x0": 2.05}, Outcome.RIGHT),
+        (DOUBLE, Source.RETURNED, {"x0": 2.15}, Outcome.WRONG),
+        (DOUBLE, Source.RETURNED, {"r": -4e8}, Outcome.HUGE),
+    ],
+)
+def test_a_gradient_is_judged(mode, source, changes, outcome):
+    given = {"x0": 2.0, "r": 0.0, "is_solved": True, "is_flagged": False} | changes
+    parts = {path: np.array([given.pop(path)]) for path in ("x0", "r")}
+    target = Target(probes.Loss("u0", 0.0, np.ones(3)), {"x0": np.full((2, 1), 0.5)}, source, Slope(2.0, 0.0))
+    assert target.judge(0, mode, Gradient(parts, **given), np.ones(1)).outcome == outcome
+
+
+@pytest.mark.parametrize(
+    ("mode", "source", "outcome", "most"),
+    [
+        (SINGLE, Source.CLARABEL, Outcome.WRONG, 0),
+        (DOUBLE, Source.RETURNED, Outcome.HUGE, 0),
+        (DOUBLE, Source.RETURNED, Outcome.FLAGGED, 0),
+        (DOUBLE, Source.CLARABEL, Outcome.FLAGGED, 5),
+        (DOUBLE, Source.CLARABEL, Outcome.UNSOLVED, 5),
+        (SINGLE, Source.CLARABEL, Outcome.FLAGGED, 111),
+        (SINGLE, Source.CLARABEL, Outcome.UNSOLVED, 111),
+    ],
+)
+def test_a_run_fails_with_one_fault_too_many(mode, source, outcome, most):
+    right = Check(0, mode, "u0", source, True, Outcome.RIGHT, 1.0, 1.0)
+    fault = replace(right, outcome=outcome)
+    assert not failures(1000 * [right] + most * [fault], is_full=False)
+    assert failures(1000 * [right] + (most + 1) * [fault], is_full=False)
+
+
+def test_a_full_run_needs_enough_independent_checks():
+    right = Check(0, DOUBLE, "u0", Source.CLARABEL, True, Outcome.RIGHT, 1.0, 1.0)
+    assert not failures(5000 * [right], is_full=True)
+    assert failures(4999 * [right] + [replace(right, source=Source.TIGHT)], is_full=True)
+
+
+def test_every_mode_gets_its_share():
+    for mode in MODES:
+        assert sum(len(share_of(mode, seed, 9)) for seed in range(3)) >= 6
+
+
+@pytest.mark.parametrize("seed", range(5000, 5008))
+def test_ties_leave_the_first_input_open(seed):
+    sample = hard_batch(seed, 1, "ties").clean.sample(0)
+    losses = probes.draw_losses(sample, 1.0, np.random.default_rng(0))
+    loss, slope = sensitivity.solve(sample, {"x0": np.ones((2, 1))}, losses)
+    assert loss.name not in ("plan", "u0")
+    assert slope.is_sure(1e-3)
+
+
+@pytest.mark.parametrize("seed", range(5000, 5008))
+def test_plants_are_feasible_and_unstable_or_stiff(seed):
+    batch = hard_batch(seed, 2, "plants").clean
+    growths = np.abs(np.linalg.eigvals(batch.data["A"].array))
+    assert growths.max() > 1.04 or growths.max() > 5 * growths.min()
+    assert batch.tree.horizon >= 20
+    assert [clean.solve(batch.sample(sample)).status for sample in range(2)] == ["solved", "solved"]
+
+
+def test_a_replay_repeats_the_check_of_a_run(tmp_path):
+    options = f"--size 3 --out {tmp_path}"
+    job = stress.plan_jobs(stress.parse(f"{options} --kinds far_boxes --seed 5000".split()))[0]
+    check = stress_runs.run(job, tmp_path).checks[0]
+    (replayed,) = stress.replay(job.kind, job.seed, check.sample, str(check.mode), options)
+    assert replayed.difference == check.difference
+    assert replayed.derivative == pytest.approx(check.derivative)
 
 
 def test_a_rerun_repeats_only_what_has_changed(tmp_path, monkeypatch):
@@ -202,10 +303,11 @@ def test_a_rerun_repeats_only_what_has_changed(tmp_path, monkeypatch):
 
     count(clean, "solve")
     count(stress, "run")
-    job = stress_runs.Job("prices", 6, 2, 0, IGNORE, "cpu")
+    count(sensitivity, "solve")
+    job = stress_runs.Job("prices", 6, 2, 1, IGNORE, "cpu")
     for digest, runs in (("old", 1), ("old", 1), ("new", 2)):
         assert stress.resume(job, tmp_path, digest).counts["checked"] == 2
-        assert calls == {"solve": 2, "run": runs}
+        assert calls == {"solve": 3, "run": runs}
 
 
 def test_a_failure_is_infinitely_slow_in_the_profile():

@@ -80,7 +80,7 @@ def _counts(checks: Sequence[Check]) -> Row:
 def _fault_row(tally: Tally, check: Check) -> Row:
     return {
         "kind": tally.job.kind,
-        "seed": tally.job.seed,
+        "seed": str(tally.job.seed),
         "sample": check.sample,
         "mode": check.mode,
         "outcome": check.outcome,

@@ -39,7 +39,7 @@ def cached_clean_reference(instance: Instance, out: Path) -> Reference:
 def cached_slope(instance: Instance, moves: Moves, losses: Sequence[Loss], out: Path) -> tuple[Loss | None, Slope]:
     arrays = [*moves.values(), *(np.append(loss.plan, loss.value) for loss in losses)]
     method = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
-    return _cached(partial(sensitivity.solve, moves=moves, losses=losses), method, instance, out, _SLOPE_SOURCES)
+    return _cached(lambda one: sensitivity.solve(one, moves, losses), method, instance, out, _SLOPE_SOURCES)
 
 
 @cache

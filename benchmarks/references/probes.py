@@ -22,7 +22,7 @@ _OTHERS = ("Q", "R", "Q_N", "probabilities", "level", "weight", "radius", *DYNAM
 
 @dataclass(frozen=True)
 class Loss:
-    """The loss is `value` times the value, plus `plan`, `(num_variables,)`, times the plan, in the clean form's units."""
+    """The loss is `value` times the value, plus `plan`, `(num_variables,)`, times the plan, in clean units."""
 
     name: str
     value: float

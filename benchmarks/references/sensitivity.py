@@ -72,7 +72,9 @@ def _tangents(program: Program) -> list[Tangent] | None:
 
 
 def _distance(one: Tangent, other: Tangent) -> float:
-    return max(np.abs(one.rows - other.rows).max(), np.abs(one.multipliers - other.multipliers).max())
+    """Returns the largest change. A branch of no weight wanders, and does not count."""
+    rows = (one.rows - other.rows)[np.maximum(one.multipliers, other.multipliers) > 1e-6]
+    return max(np.abs(rows).max(initial=0), np.abs(one.multipliers - other.multipliers).max())
 
 
 class _ConicData:

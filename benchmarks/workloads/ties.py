@@ -25,7 +25,7 @@ def _store(rng: np.random.Generator, size: int, risk: str, horizon: int, demand:
 
 
 def _battery(rng: np.random.Generator, size: int, risk: str, is_boxed: bool) -> Instance:
-    """Cheap and dear rates take turns, and each holds for two hours. A charge takes more than one, and less than two."""
+    """Cheap and dear rates take turns, for two hours each, which is more than a charge takes."""
     rates = rng.uniform(0.2, 0.5, (size, 4)) + [0, 0.6, 0, 0.6]
     tariff = Datum(rates.repeat(2, axis=1)[..., None], "stage", batched=True)
     capacity = each(rng.uniform(1.3, 1.7, (size, 1)))
@@ -45,9 +45,10 @@ def _suppliers(rng: np.random.Generator, size: int, risk: str, is_boxed: bool) -
 
 def _flat_prices(rng: np.random.Generator, size: int, risk: str, is_boxed: bool) -> Instance:
     """The price never changes and storage is free, so it does not matter when the stock is bought."""
-    price = each(rng.uniform(0.5, 1.5, (size, 1)))
+    horizon = int(rng.integers(3, 9))
+    price = Datum(rng.uniform(0.5, 1.5, (size, 1, 1)).repeat(horizon, axis=1), "stage", batched=True)
     limits = {name: each(rng.uniform(1.2, 1.8, (size, 1))) for name in ("x_max", "u_max") if is_boxed}
-    return _store(rng, size, risk, int(rng.integers(3, 9)), 0.8, B=[[1]], r=price, x_min=[0], u_min=[0], **limits)
+    return _store(rng, size, risk, horizon, 0.8, B=[[1]], r=price, x_min=[0], u_min=[0], **limits)
 
 
 def _portfolio(rng: np.random.Generator, size: int, risk: str, is_boxed: bool) -> Instance:
