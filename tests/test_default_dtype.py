@@ -16,8 +16,6 @@ from tests.test_devices import FEATURES
 from torchspock.autograd.preparation import SETUPS
 
 LIBRARY = str(Path(ts.__file__).parent)
-# These still make one, of numbers that float32 and float64 both hold well enough.
-EXCUSED = {("steps.py", "note_step"), ("system.py", "factoring")}
 METHODS = {
     "newton": {},
     "anderson": {"directions": "anderson", "max_iterations": 12},
@@ -38,7 +36,7 @@ class DefaultDtypeTrap(TorchDispatchMode):
         result = func(*args, **(kwargs or {}))
         if any(getattr(part, "dtype", None) == torch.bfloat16 for part in tree_leaves(result)):
             frames = [frame for frame in traceback.extract_stack() if frame.filename.startswith(LIBRARY)]
-            if frames and (Path(frames[-1].filename).name, frames[-1].name) not in EXCUSED:
+            if frames:
                 self.lines.add(f"{frames[-1].filename}:{frames[-1].lineno}")
         return result
 

@@ -3,11 +3,13 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from torch import Tensor
 
 from torchspock.caller import depth_of_caller
+from torchspock.model.tree import ScenarioTree
 from torchspock.settings import Settings
 from torchspock.solution import Solution
 from torchspock.status import Status
@@ -21,6 +23,7 @@ _ADVICE = {
     Status.NUMERICAL_ERROR: "the numbers left the range of their dtype. Use less extreme data, or a wider dtype",
 }
 _POLICY = 'With Settings(on_failure="warn") or "ignore", such samples pass back zero gradient and the rest go on.'
+_WARNED_OF_FLAT: WeakValueDictionary[int, ScenarioTree] = WeakValueDictionary()
 
 
 class SolveError(RuntimeError):
@@ -81,6 +84,20 @@ def report_unsettled(is_unsettled: Tensor, solution: Solution, settings: Setting
     if settings.on_failure != "ignore":
         message = (
             f"The gradient of {_samples(is_unsettled.cpu().numpy())} could not be computed accurately: the solution is "
-            "at or very near a kink. Set Settings.smoothing above 0, or make R positive definite."
+            "at or very near a kink, or its active constraints are nearly dependent. Set Settings.smoothing above 0, "
+            "or make R positive definite."
         )
         _apply_policy(message, solution, settings)
+
+
+def report_flat(tree: ScenarioTree) -> None:
+    """Warn, once for each tree, that a linear problem's plan has no gradient in its prices."""
+    if id(tree) in _WARNED_OF_FLAT:
+        return
+    _WARNED_OF_FLAT[id(tree)] = tree
+    message = (
+        "The gradient of the plan in the linear costs is exactly zero: the problem is linear, so its plan only jumps "
+        "when they change. To learn them, build the loss from Solution.value, as SPO+ does, or give the plan a slope "
+        "with a positive definite R or with Settings.smoothing above 0."
+    )
+    warnings.warn(message, UserWarning, stacklevel=depth_of_caller())

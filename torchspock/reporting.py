@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchspock.autograd.call import Call, Notes, Plan
 from torchspock.autograd.results import Results
-from torchspock.failures import report_unsettled, report_unsolved
+from torchspock.failures import report_flat, report_unsettled, report_unsolved
 from torchspock.model.binding import Binding
 from torchspock.model.tree import ScenarioTree
 from torchspock.monitor import Monitor
@@ -51,7 +52,16 @@ class Reporter:
         """It `reports_at_once`, within the forward pass, where the caller cannot read the results."""
         names = replace(binding, tensors=dict.fromkeys(binding.tensors))  # type: ignore[arg-type]
         on_results = self._on_results if reports_at_once else None
-        return Call(names, self._settings, self._notes, is_warm_old, self._monitor, on_results, self._on_unsettled)
+        return Call(
+            names,
+            self._settings,
+            self._notes,
+            is_warm_old,
+            self._monitor,
+            on_results,
+            self._on_unsettled,
+            partial(report_flat, self._tree),
+        )
 
     def report(self, solution: Solution) -> Solution:
         if self._monitor is not None:

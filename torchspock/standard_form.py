@@ -143,6 +143,14 @@ class StandardForm:
     value_offset: Tensor | None = None
     """`(batch|1,)`: a part of the value that the solver need not see. Its gradient is in the costs' constants."""
 
+    num_hidden: int = 0
+    """How many of the inputs, which come last, the user does not see."""
+
+    @property
+    def visible_inputs(self) -> slice:
+        """The place of the user's inputs in `z`."""
+        return slice(self.num_states, self.num_states + self.num_inputs - self.num_hidden)
+
     @property
     def batch_size(self) -> int:
         return self.root.shape[-1]
@@ -164,3 +172,8 @@ def map_tensors(function: Callable[[Tensor], Tensor], part: Part) -> Part:
 def select_samples(part: Part, samples: Tensor | slice) -> Part:
     """The given samples of a batch. What the batch shares stays shared."""
     return map_tensors(lambda tensor: tensor if tensor.shape[-1] == 1 else tensor[..., samples], part)
+
+
+def converted(part: Part, dtype: torch.dtype) -> Part:
+    """Give the same numbers in `dtype`."""
+    return map_tensors(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor, part)

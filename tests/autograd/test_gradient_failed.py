@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 import torchspock as ts
 from tests.model_cases import cart, tensor
 from tests.solver_cases import DOOMED, IGNORE, STARTS, leaf
-from torchspock.autograd.adjoint import Adjoint
+from torchspock.sensitivity.attempts import Attempt
 
 X0 = tensor(STARTS[:4])
 SECOND = [False, True, False, False]
@@ -22,16 +22,15 @@ SECOND = [False, True, False, False]
 
 @pytest.fixture
 def failing(monkeypatch):
-    """The positions, in the adjoint's flat batch, that do not settle."""
-    solve, positions = Adjoint.solve, [1]
+    """The positions, in the derivative's flat batch, for which every attempt fails."""
+    is_sound, positions = Attempt.is_sound, [1]
 
-    def spoilt(*arguments, **keywords):
-        adjoint, is_settled = solve(*arguments, **keywords)
-        is_settled = is_settled.clone()
-        is_settled[positions] = False
-        return adjoint, is_settled
+    def spoilt(attempt, **keywords):
+        verdict = is_sound(attempt, **keywords)
+        places = torch.arange(len(verdict)) if attempt.samples is None else attempt.samples
+        return verdict & ~torch.isin(places, torch.tensor(positions, dtype=torch.int64))
 
-    monkeypatch.setattr(Adjoint, "solve", spoilt)
+    monkeypatch.setattr(Attempt, "is_sound", spoilt)
     return positions
 
 

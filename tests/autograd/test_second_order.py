@@ -9,12 +9,13 @@ import torchspock as ts
 from benchmarks.workloads import conic_risks
 from benchmarks.workloads.features import FEATURES, LAYOUTS, RISKS, feature_problem
 from benchmarks.workloads.instance import term
+from tests.autograd.test_gradient_failed import failing  # noqa: F401
 from tests.autograd.test_gradients import GRADCHECK, variation
 from tests.model_cases import NAN, cart, tensor
 from tests.solver_cases import DOOMED, IGNORE, STARTS, assert_near, leaf
 from tests.test_memory import in_pieces_of
 from tests.variations import STEP, TIGHT, Variation
-from torchspock.autograd.adjoint import Adjoint
+from torchspock.sensitivity.linearised import Linearised
 
 
 def assert_second_order_is_right(moved):
@@ -161,9 +162,8 @@ def test_failed_samples_add_nothing_and_shared_data_get_the_sum(piece, monkeypat
     assert not on_starts[3:].any() and not mixed[3:].any() and not on_starts[0, :, 1].any()
 
 
-def test_a_tangent_that_does_not_settle_is_reported(monkeypatch):
-    solve = Adjoint.solve
-    monkeypatch.setattr(Adjoint, "solve", lambda *given: (solve(*given)[0], torch.tensor([True, False])))
+@pytest.mark.usefixtures("failing")
+def test_a_tangent_that_fails_is_reported():
     starts = tensor(STARTS[:2])
     with pytest.raises(ts.SolveError, match="gradient of sample 1"):
         jvp(lambda x0: ts.solve(cart(), x0).u0, (starts,), (starts,))
@@ -187,8 +187,8 @@ def test_smoothed_second_derivatives_are_those_of_the_barrier_problem():
 
 
 def test_a_hessian_takes_one_factorisation(monkeypatch):
-    factorised, build = [], Adjoint.__init__
-    monkeypatch.setattr(Adjoint, "__init__", lambda *given: factorised.append(1) or build(*given))
+    factorised, build = [], Linearised.__init__
+    monkeypatch.setattr(Linearised, "__init__", lambda *given: factorised.append(1) or build(*given))
     functional.hessian(loss, (tensor(STARTS[1]), tensor([[0.7]])), vectorize=True)
     assert len(factorised) == 1
 

@@ -24,7 +24,7 @@ from tests.solver_cases import (
     loss_of,
 )
 from torchspock import Status
-from torchspock.autograd.adjoint import Adjoint
+from torchspock.sensitivity.refinement import Refinement
 
 pytestmark = pytest.mark.filterwarnings("error::torchspock.SolveWarning")
 every_direction = pytest.mark.parametrize("directions", DIRECTIONS)
@@ -181,14 +181,15 @@ def test_a_solve_error_is_copied_without_its_graph(duplicate):
 
 @pytest.fixture
 def second_adjoint_fails(monkeypatch):
-    solve = Adjoint.solve
+    solve = Refinement.solve
 
-    def failing(*arguments, **keywords):
-        adjoint, is_settled = solve(*arguments, **keywords)
-        adjoint.primal[..., 1] = NAN
-        return adjoint, is_settled & (torch.arange(len(is_settled)) != 1)
+    def failing(*arguments):
+        adjoint, is_accepted = solve(*arguments)
+        # A later attempt has that sample alone.
+        adjoint.primal[..., -1] = NAN
+        return adjoint, is_accepted & (torch.arange(len(is_accepted)) != len(is_accepted) - 1)
 
-    monkeypatch.setattr(Adjoint, "solve", failing)
+    monkeypatch.setattr(Refinement, "solve", failing)
 
 
 @pytest.mark.parametrize("policy", ["raise", "warn", "ignore"])

@@ -1,75 +1,67 @@
 """The backward pass, on plain tensors whose first axis is the batch."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchspock.autograd.call import Call
-from torchspock.autograd.data_gradients import DataGradients, needs_costates
 from torchspock.autograd.iterate import Iterate
-from torchspock.autograd.linearised import Linearised
-from torchspock.autograd.preparation import Prepared, borrowed
-from torchspock.autograd.results import plan_of
-from torchspock.model.lowering import Lowered, lower
-from torchspock.settings import Settings
-from torchspock.standard_form import StandardForm
+from torchspock.autograd.pieces import Piece, differentiate
+from torchspock.sensitivity.gradient import Gradient
+
+
+def as_leaves(tensors: Sequence[Tensor], wanted: Sequence[bool]) -> list[Tensor]:
+    """Give the same numbers, of which the `wanted` begin a graph of their own."""
+    own = (tensor.clone() if tensor.is_inference() else tensor for tensor in tensors)
+    return [tensor.detach().requires_grad_(is_wanted) for tensor, is_wanted in zip(own, wanted, strict=True)]
 
 
 def backward_pass(
     call: Call, tensors: Sequence[Tensor], wanted: Sequence[bool], iterate: Iterate, upstream: Sequence[Tensor | None]
 ) -> list[Tensor]:
-    """The gradients of the `wanted` tensors, given those of the value, `x` and `u`."""
-    dtype, whole_form = call.settings.compute_dtype, None
-    # The start goes into the standard form as it is, so its gradient needs no graph.
-    if [name for name, is_wanted in zip(call.binding.tensors, wanted, strict=True) if is_wanted] != ["x0"]:
-        tensors = as_leaves(tensors, wanted)
-        with torch.enable_grad():
-            whole_form = lower(call.bound(tensors), dtype).form
-    inputs = [tensor for tensor, is_wanted in zip(tensors, wanted, strict=True) if is_wanted]
+    """Give the gradients of the `wanted` tensors, given those of the value, `x` and `u`."""
+    names = [name for name, is_wanted in zip(call.binding.tensors, wanted, strict=True) if is_wanted]
+    if names == ["x0"]:
+        return [_start_gradient(call, tensors, iterate, upstream)]
+    leaves = as_leaves(tensors, wanted)
+    outputs: list[Tensor] = []
+    seeds: list[Tensor] = []
+    prices_are_flat: list[bool] = []
 
-    outputs, seeds, unsettled = [], [], []
-    with borrowed(call.bound(tensors), call.settings) as setup:
-        for prepared in setup.pieces(Settings(compute_dtype=dtype)):
-            with torch.enable_grad():
-                form = whole_form and prepared.own_part(whole_form)
-            own = [part if part is None else part[prepared.samples] for part in upstream]
-            with torch.inference_mode():
-                gradients, has_failed = _differentiate(call.settings, setup.lowered, prepared, iterate, own, form)
-                pairs = gradients.of(form) if form else [(inputs[0], gradients.root()[setup.lowered.state_columns].T)]
-            outputs += [tensor for tensor, _ in pairs]
-            seeds += [gradient.clone() for _, gradient in pairs]
-            unsettled.append(has_failed)
-            del prepared, gradients, pairs  # the next piece needs their memory
-    call.on_unsettled(torch.cat(unsettled), partial(plan_of, setup.lowered, call.binding, iterate))
-    if whole_form is None:
-        return [torch.cat(seeds).sum_to_size(inputs[0].shape).to(inputs[0].dtype)]
+    def work(piece: Piece) -> Tensor:
+        with torch.enable_grad():
+            form = piece.own_form()
+        with torch.inference_mode():
+            gradient = Gradient(piece.attempt, *piece.own_upstream(upstream), form)
+            pairs = gradient.of(form)
+            prices_are_flat.extend(gradient.flatness(form, pairs))
+        outputs.extend(tensor for tensor, _ in pairs)
+        seeds.extend(seed.clone() for _, seed in pairs)
+        return gradient.is_valid
+
+    differentiate(call, leaves, iterate, work)
+    if prices_are_flat and all(prices_are_flat):
+        call.on_flat()
+    inputs = [leaf for leaf in leaves if leaf.requires_grad]
     if not outputs:
         return [torch.zeros_like(leaf) for leaf in inputs]
     return list(torch.autograd.grad(outputs, inputs, seeds, allow_unused=True, materialize_grads=True))
 
 
-def as_leaves(tensors: Sequence[Tensor], wanted: Sequence[bool]) -> list[Tensor]:
-    """The same numbers, of which the `wanted` begin a graph of their own."""
-    own = (tensor.clone() if tensor.is_inference() else tensor for tensor in tensors)
-    return [tensor.detach().requires_grad_(is_wanted) for tensor, is_wanted in zip(own, wanted, strict=True)]
+def _start_gradient(
+    call: Call, tensors: Sequence[Tensor], iterate: Iterate, upstream: Sequence[Tensor | None]
+) -> Tensor:
+    """The start goes into the standard form as it is, so its gradient needs no graph."""
+    x0 = call.bound(tensors).tensors["x0"]
+    total = x0.new_zeros(len(iterate.is_solved), x0.shape[-1])
 
+    def work(piece: Piece) -> Tensor:
+        with torch.inference_mode():
+            gradient = Gradient(piece.attempt, *piece.own_upstream(upstream), None)
+            own = gradient.root()[piece.lowered.state_columns].T
+        total[piece.samples] += own
+        return gradient.is_valid
 
-def _differentiate(
-    settings: Settings,
-    lowered: Lowered,
-    prepared: Prepared,
-    iterate: Iterate,
-    upstream: Sequence[Tensor | None],
-    form: StandardForm | None,
-) -> tuple[DataGradients, Tensor]:
-    """Solve the adjoint equations of a piece. Also gives its solved samples for which that failed."""
-    linearised, (on_value, *on_plan) = Linearised.at(settings, prepared, iterate.part(prepared.samples)), upstream
-    solution, is_sound = linearised.solution(on_value is not None or (form is not None and needs_costates(form)))
-    adjoint, is_settled = linearised.adjoint(lowered, on_plan, root_only=form is None)
-    is_valid, on_value = (
-        linearised.is_solved & is_sound & is_settled,
-        on_value if on_value is None else on_value.to(adjoint.primal),
-    )
-    return DataGradients(prepared.system, solution, adjoint, on_value, is_valid), linearised.is_solved & ~is_valid
+    differentiate(call, tensors, iterate, work, needs_form=False)
+    return total.sum_to_size(x0.shape)

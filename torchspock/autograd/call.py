@@ -38,6 +38,8 @@ class Call:
     """Applies the policy on failures, where the caller cannot read the results."""
     on_unsettled: Callable[[Tensor, Plan], None]
     """Is given the samples of the forward pass, `(batch,)`, whose derivative did not settle."""
+    on_flat: Callable[[], None]
+    """Is called when the gradient in the prices is zero because the problem is linear."""
 
     def bound(self, tensors: Sequence[Tensor]) -> Binding:
         """The binding with these values for its tensors."""

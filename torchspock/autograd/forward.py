@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -33,7 +34,9 @@ def _solve_piece(
     call: Call, lowered: Lowered, prepared: Prepared, warm: Iterate | None, observer: Observer | None, started: float
 ) -> tuple[Tensor, ...]:
     """The fields of its `Results`, and then those of its `Iterate`."""
-    settings, samples, prepared.linearised = call.settings, prepared.samples, None
+    settings = call.settings
+    samples = prepared.samples
+    prepared.last_attempt = None
     with torch.inference_mode():
         status = torch.where(lowered.infeasible, Status.INFEASIBLE, RUNNING)
         status, earlier = status.masked_fill_(lowered.invalid, Status.INVALID_DATA)[samples], None
@@ -53,6 +56,8 @@ def forward_pass(call: Call, tensors: Sequence[Tensor], warm: Iterate | None) ->
     started, settings, notes = time.perf_counter(), call.settings, call.notes
     has_factors = settings.directions == "newton" or settings.precondition != "diagonal" or warm is not None
     with borrowed(call.bound(tensors), settings) as setup:
+        settings = setup.fitted(settings)
+        call = replace(call, settings=settings)
         lowered, batch = setup.lowered, setup.lowered.form.batch_size
         residuals = lowered.form.root.new_full((batch,), torch.inf)
         outputs: tuple[Tensor, ...] = ()

@@ -9,16 +9,20 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from torchspock.autograd.iterate import Iterate
 from torchspock.autograd.reuse import Key, Shelf
 from torchspock.linalg.topology import Topology
 from torchspock.model.binding import Binding
 from torchspock.model.lowering import Lowered, lower
 from torchspock.model.tree import ScenarioTree
+from torchspock.precision import widest_dtype
+from torchspock.sensitivity.attempts import Attempt
 from torchspock.settings import Settings
 from torchspock.solver.memory import bytes_for_a_sample, samples_in_a_piece
 from torchspock.solver.scaling import Scaling
 from torchspock.solver.shift import ShiftRule, shifted_form
 from torchspock.solver.system import Point, System
+from torchspock.solver.ties import lacks_curvature
 from torchspock.standard_form import StandardForm, select_samples
 
 # A second derivative's graph takes about this many times the memory of a solve.
@@ -34,8 +38,8 @@ class Prepared:
     scaling: Scaling
     shift: Tensor | None
     """What the system's `z` is measured from, `(width, batch)`. An `Iterate` is measured from zero."""
-    linearised: object = None
-    """Whose factors the system still holds, if they are a derivative's."""
+    last_attempt: tuple[Settings, Iterate, Attempt] | None = None
+    """The attempt at a derivative whose factors are in the workspace, after its settings and solution, or `None`."""
 
     def shifted(self, point: Point, sign: float) -> Point:
         """`point` with `sign` times the shift added."""
@@ -73,11 +77,20 @@ class Setup:
 
     def __init__(self, binding: Binding, dtype: torch.dtype, backend: str = "auto") -> None:
         self.lowered: Lowered = lower(binding, dtype)
+        widest = widest_dtype(binding.device)
+        # Rounding the data would break their ties.
+        if dtype != widest and lacks_curvature(self.lowered.form, binding.structure.tree.num_nonleaf).any():
+            self.lowered = lower(binding, widest)
+        self.dtype = self.lowered.form.root.dtype
         self._backend = backend
         self._tree, self._has_shared_data = binding.structure.tree, binding.batched <= {"x0"}
         self._last: tuple[Prepared, ShiftRule] | None = None
         self._is_current = False
         self.num_bytes = 0
+
+    def fitted(self, settings: Settings) -> Settings:
+        """Give `settings` with the dtype that this problem is solved in."""
+        return settings if settings.compute_dtype == self.dtype else replace(settings, compute_dtype=self.dtype)
 
     def start_from(self, x0: Tensor) -> bool:
         """Change the start to `x0`, `(batch, nx)` or `(nx,)`, and give whether it is valid."""

@@ -82,6 +82,7 @@ def lower(binding: Binding, dtype: torch.dtype) -> Lowered:
         live=live,
         leaf_inputs=builder.leaf_inputs,
         value_offset=value_offset,
+        num_hidden=builder.width - builder.columns.inputs.stop,
     )
     infeasible = torch.zeros_like(invalid)
     for violated in builder.violated:

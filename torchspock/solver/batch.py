@@ -13,7 +13,7 @@ from torchspock.progress import Step
 from torchspock.solver.scaling import Scaling
 from torchspock.solver.system import Point, System
 from torchspock.solver.termination import Residuals, residuals
-from torchspock.standard_form import select_samples
+from torchspock.standard_form import converted, select_samples
 from torchspock.status import Status
 
 RUNNING = -1
@@ -83,7 +83,11 @@ class BatchState:
 
     def active(self, chosen: Tensor | bool = True) -> Active | None:
         """The running samples, or the `chosen` among them. `None` if there are none."""
-        samples = (self.is_running() & chosen).nonzero()[:, 0]  # the host waits for the device here
+        return self.select(self.is_running() & chosen)
+
+    def select(self, chosen: Tensor) -> Active | None:
+        """Give the `chosen` samples, whatever their status, or `None` if there are none."""
+        samples = chosen.nonzero()[:, 0]  # the host waits for the device here
         if len(samples) == 0:
             return None
         if len(samples) == len(self.status):
@@ -110,6 +114,7 @@ class Active:
         return whole if self._is_whole() else whole[..., self.samples]
 
     def _set(self, whole: Tensor, own: Tensor, chosen: Tensor) -> None:
+        own = own.to(whole.dtype)
         if self._is_whole():
             torch.where(chosen, own, whole, out=whole)
         else:
@@ -121,6 +126,8 @@ class Active:
 
     def merged(self, whole: Point, point: Point, chosen: Tensor) -> Point:
         """A point of the batch, with `point` in place of the `chosen` samples."""
+        if point.primal.dtype != whole.primal.dtype:
+            point = converted(point, whole.primal.dtype)
         point = point.where(chosen, self.of(whole))
         return point if self._is_whole() else whole.with_samples(self.samples, point)
 
@@ -128,6 +135,11 @@ class Active:
         return Active(
             self.batch, self.system.select(kept, is_exact), select_samples(self.scaling, kept), self.samples[kept]
         )
+
+    def in_full_precision(self) -> Active:
+        """Give the same samples in the widest dtype, with the most exact back end."""
+        system = self.system.in_full_precision()
+        return Active(self.batch, system, converted(self.scaling, system.form.root.dtype), self.samples)
 
     def auxiliary(self, system: System, scaling: Scaling, chosen: Tensor, tolerance: float) -> Active:
         """The `chosen` samples on another problem, with results of their own and the same budget."""
@@ -151,11 +163,16 @@ class Active:
         """Keep `point` for the `chosen` samples whose best it is. It is the only way to `SOLVED`."""
         batch, residual = self.batch, errors.largest
         is_better = chosen & (residual < self._own(batch.residual))
-        batch.best = self.merged(batch.best, point, is_better)
-        self._set(batch.residual, residual, is_better)
-        self._set(batch.value, errors.value, is_better)
+        self.replace_best(point, residual, errors.value, is_better)
         self._set(batch.reached, errors.reached, chosen & (residual < torch.inf))
         self.conclude(is_better & (residual <= batch.tolerance), Status.SOLVED)
+
+    def replace_best(self, point: Point, residual: Tensor, value: Tensor, chosen: Tensor) -> None:
+        """Make a tested `point` the result of the `chosen` samples."""
+        batch = self.batch
+        batch.best = self.merged(batch.best, point, chosen)
+        self._set(batch.residual, residual, chosen)
+        self._set(batch.value, value, chosen)
 
     def test(self, point: Point) -> None:
         """Record a point that the back end has just found."""

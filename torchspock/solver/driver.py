@@ -17,6 +17,7 @@ from torchspock.solver.epochs import FirstOrderEpoch, NewtonEpoch
 from torchspock.solver.scaling import Scaling
 from torchspock.solver.supermann import Epoch, supermann
 from torchspock.solver.system import Point, System
+from torchspock.solver.ties import centre_ties
 from torchspock.status import Status
 
 Earlier = tuple[Point, Tensor]
@@ -43,6 +44,8 @@ def solve_batch(
     budget = Budget(settings.iteration_limit, deadline, torch.zeros_like(status), torch.zeros_like(status), observer)
     batch = BatchState(system, scaling, status, settings.tolerance, budget)
     supermann(_epochs(batch, settings, earlier))
+    if settings.directions == "newton":
+        centre_ties(batch)
     limit = torch.where(batch.is_running(), Status.TIME_LIMIT, Status.MAX_ITERATIONS)
     batch.status = torch.where(batch.status == RUNNING, limit, batch.status)
     return batch

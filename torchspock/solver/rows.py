@@ -254,7 +254,13 @@ class RowMap:
     @cached_property
     def probabilities(self) -> Tensor:
         """The nominal probability of each row's node."""
-        return self.join([block.at_owners(self._nominal) for block in self.blocks])
+        return self._nominal.squeeze(1).index_select(0, self.owners)
+
+    @cached_property
+    def owners(self) -> Tensor:
+        """The node of each row, `(num_rows,)`."""
+        nodes = torch.arange(self._layout.num_nodes, device=self._like.device)
+        return torch.cat([nodes[:0], *(each.at_owners(nodes).repeat_interleave(each.num_rows) for each in self.blocks)])
 
     @cached_property
     def is_risk(self) -> Tensor:

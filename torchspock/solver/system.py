@@ -16,10 +16,11 @@ from torchspock.linalg.layout import Layout
 from torchspock.linalg.node_operator import NodeOperator
 from torchspock.linalg.operations import Operation, in_turn
 from torchspock.linalg.topology import Topology
+from torchspock.precision import widest_dtype
 from torchspock.solver.costs import Costs, CostTerm
 from torchspock.solver.rows import Block, RowMap
 from torchspock.solver.workspace import Point, Workspace
-from torchspock.standard_form import RiskSet, StandardForm, select_samples
+from torchspock.standard_form import RiskSet, StandardForm, converted, select_samples
 
 __all__ = ["Point", "System"]
 
@@ -80,6 +81,18 @@ class System:
         """The same problem with the most exact back end."""
         is_exact = self.backend_name == "riccati" or ("backend" in vars(self) and self.backend.is_exact)
         return self if is_exact else System(self.form, self.topology, "riccati")
+
+    def in_full_precision(self) -> "System":
+        """Give the same problem in the device's widest dtype, with the most exact back end."""
+        dtype = widest_dtype(self.form.root.device)
+        if dtype == self.form.root.dtype:
+            return self.exact()
+        form = converted(self.form, dtype)
+        # Rounding must not have made a singular Hessian indefinite.
+        for cost in form.costs:
+            inflation = 1 + cost.hessian.table.shape[1] * torch.finfo(self.form.root.dtype).eps
+            cost.hessian.table.diagonal(dim1=1, dim2=2).mul_(inflation)
+        return System(form, self.topology, "riccati")
 
     @cached_property
     def workspace(self) -> Workspace:
@@ -149,13 +162,21 @@ class System:
             variables.copy_(move * blocks[0].at_owners(mass))
 
     def defects(self, primal: Tensor) -> tuple[Tensor, Tensor]:
-        """What the root's fixed entries, and each child's `(m, state)`, lack to meet their equations."""
-        form, nodes = self.form, self.layout.nodes(primal)
+        """Give what the root's fixed entries, and each child's `(m, state)`, lack to meet their equations."""
+        root, edges = self.change_defects(primal, self.form.root, None)
+        if self.form.drift is not None:
+            edges[:, 1:] += self.form.drift
+        return root, edges
+
+    def change_defects(self, primal: Tensor, root: Tensor | None, drift: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Give `defects` for another `root`, and another `drift` of each `(m, state)`. `None` stands for zero."""
+        form = self.form
+        nodes = self.layout.nodes(primal)
         parents = nodes.index_select(0, self.topology.parents)
         mass = self._add_shifts(form.conditional.unsqueeze(1) * parents[:, :1], self.layout.risk_variables(primal))
-        states = self.transition(parents[1:, 1:])
-        expected = torch.cat([mass[1:], states if form.drift is None else states.add_(form.drift)], 1)
-        return form.root - nodes[0, 1 : 1 + len(form.root)], expected.sub_(nodes[1:, : 1 + form.num_states])
+        edges = torch.cat([mass[1:], self.transition(parents[1:, 1:])], 1).sub_(nodes[1:, : 1 + form.num_states])
+        fixed = nodes[0, 1 : 1 + len(form.root)]
+        return -fixed if root is None else root - fixed, edges if drift is None else edges.add_(drift)
 
     def _imbalances(self, primal: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """For each balanced risk set: its variables, their units' probabilities, and the sums over live siblings."""
@@ -174,10 +195,12 @@ class System:
         for variables, p, sums in self._imbalances(primal):
             variables.addcmul_(p, sums, value=-1)
 
-    def dynamics_error(self, primal: Tensor, sizes: Tensor) -> Tensor:
-        """The largest relative defect, `(batch,)`, where `z` has the `sizes`, `(width, batch)`."""
-        root, edges = self.defects(primal)
-        edges[:, :1] /= torch.maximum(self.layout.nodes(primal)[1:, :1], self.nominal[1:])
+    def dynamics_error(
+        self, primal: Tensor, defects: tuple[Tensor, Tensor], sizes: Tensor, least_mass: float = 0.0
+    ) -> Tensor:
+        """Give the largest relative of the `defects`, `(batch,)`, where `z` has the `sizes`, `(width, batch)`."""
+        root, edges = defects
+        edges[:, :1] /= self.layout.nodes(primal)[1:, :1].abs().clamp_min_(self.nominal[1:]).add_(least_mass)
         worst = edges.abs_().amax(0)
         worst[1:] /= sizes[: self.form.num_states]
         error = torch.maximum(worst.amax(0), root.abs_().div_(sizes[: len(root)]).amax(0))
@@ -210,7 +233,8 @@ class System:
             curvature.risk = []
             for risk_set, blocks, amount in zip(self.form.risk_sets, self.rows.risks, damping, strict=True):
                 if self.form.live is not None:
-                    factors = torch.where(self.form.live[risk_set.children].any(1, keepdim=True), 1.0, _FROZEN)
+                    is_live = self.form.live[risk_set.children].any(1, keepdim=True)
+                    factors = torch.where(is_live, amount.new_ones(()), _FROZEN)
                     steps.append(partial(torch.mul, amount, factors, out=(amount := torch.empty_like(amount))))
                 curvature.risk.append(RiskCurvature([weights[block] for block in blocks], amount))
         return in_turn([*steps, self.backend.factoring(curvature, is_step)])

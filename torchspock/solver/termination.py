@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchspock.linalg.operations import Operation, in_turn
+from torchspock.solver.balance import Balance
 from torchspock.solver.magnitudes import matching_sizes
 from torchspock.solver.scaling import Scaling
 from torchspock.solver.system import Point, System
@@ -29,8 +30,8 @@ _NEGLIGIBLE = {torch.float64: 1e-8, torch.float32: 1e-2}
 # The same for a size, which the steps' regularisation blurs too, and for the gap's allowance for rounding.
 _SMALL = {torch.float64: 1e-6, torch.float32: 1e-2}
 _TURNED = {torch.float64: 1e-7, torch.float32: 3e-4}
-# A rarer node is tested as if it had this probability.
-_RAREST = {torch.float64: 1e-12, torch.float32: 1e-6}
+RAREST = {torch.float64: 1e-12, torch.float32: 1e-6}
+"""A rarer node is tested as if it had this probability."""
 # A row's terms and floors add up to a few times the largest, which is what a violation is held to.
 _VIOLATION_SHARE = 0.25
 # The force floor of an entry at zero is its curvature times this share of its size.
@@ -66,44 +67,27 @@ def cost_size(scaling: Scaling, total: Tensor) -> Tensor:
 
 
 class _Gradient:
-    """The Lagrangian's gradient at the workspace's point, and the size of its terms, both in the `Layout`."""
+    """The work that fills the system's `Balance` at the workspace's point, and that finds the multipliers' shares."""
 
     def __init__(self, system: System) -> None:
-        layout, rows, at, num_states = system.layout, system.rows, system.workspace, system.form.num_states
-        self.gradient, self.forces = torch.empty_like(at.magnitudes), torch.empty_like(at.magnitudes)
-        self.on_mass, self.on_z, self.z_forces = (
-            layout.mass(self.gradient),
-            layout.z(self.gradient),
-            layout.z(self.forces),
-        )
+        layout, rows, at, balance = system.layout, system.rows, system.workspace, system.kept(Balance)
+        gradient, forces = balance.gradient, balance.forces
         self.dual_sizes, self.shares = torch.empty_like(at.values), torch.empty_like(at.values)
-        self.costates = torch.empty_like(at.z[:, :num_states], memory_format=torch.contiguous_format)
         self.without_dynamics = in_turn(
             [
                 partial(torch.abs, at.point.primal, out=at.magnitudes),
                 partial(torch.abs, at.point.dual, out=self.dual_sizes),
-                self.gradient.zero_,
-                rows.adding_gradient(self.gradient, at.point.dual, 1),
-                at.costs.adding_gradient(layout.nodes(self.gradient), 1),
-                self.forces.zero_,
-                rows.adding_magnitudes(self.forces, self.dual_sizes),
-                at.costs.adding_magnitudes(layout.nodes(self.forces), layout.nodes(at.magnitudes)),
+                gradient.zero_,
+                rows.adding_gradient(gradient, at.point.dual, 1),
+                at.costs.adding_gradient(layout.nodes(gradient), 1),
+                forces.zero_,
+                rows.adding_magnitudes(forces, self.dual_sizes),
+                at.costs.adding_magnitudes(layout.nodes(forces), layout.nodes(at.magnitudes)),
             ]
         )
-
-        steps: list[Operation] = []
-        pulled, sums = at.z.new_empty(at.z[1:].shape), at.z.new_empty(at.z.shape)
-        self.spare = sums
-        for out, matrix, sign in ((self.on_z, system.transition, -1), (self.z_forces, system.transition_magnitudes, 1)):
-            steps += [pulled.zero_, matrix.adding(pulled, self.costates[1:], transpose=True), sums.zero_]
-            steps += [partial(sums.index_add_, 0, system.topology.edge_parents, pulled), partial(out.add_, sums)]
-            steps += [partial(out[:, :num_states].add_, self.costates, alpha=sign), self.costates.abs_]
-        self.add_dynamics = in_turn([*steps[:-1], self.on_z[0, : len(system.form.root)].zero_])
-        """Adds the terms of the `costates`, which it overwrites."""
-
-        steps = [self.forces.reciprocal_, layout.mass(self.forces).zero_, self.shares.zero_]
+        steps: list[Operation] = [forces.reciprocal_, layout.mass(forces).zero_, self.shares.zero_]
         self.find_shares = in_turn(
-            [*steps, rows.adding(self.shares, self.forces, absolute=True), partial(self.shares.mul_, at.point.dual)]
+            [*steps, rows.adding(self.shares, forces, absolute=True), partial(self.shares.mul_, at.point.dual)]
         )
         """Writes each multiplier over the forces that it is one of, and overwrites those."""
 
@@ -115,22 +99,21 @@ def residuals(
 
     `excess`, `(num_nodes, batch)`, holds multipliers of `m >= 0`, for a method that keeps them apart from the rows'.
     """
-    rows, at, sums = system.rows, system.workspace, system.kept(_Gradient)
+    rows, at, sums, balance = system.rows, system.workspace, system.kept(_Gradient), system.kept(Balance)
     at.load(point)
     sums.without_dynamics()
     value, total, magnitudes = at.costs.value(), at.costs.total(), at.z_magnitudes
     cost, dtype, largest = cost_size(scaling, total), total.dtype, magnitudes.amax(0)
     size_floor, force_floor = _floors(system, scaling, largest, cost)
 
-    on_z, z_forces = sums.on_z, sums.z_forces
-    sums.costates.copy_(costates(on_z))
-    sums.add_dynamics()
-    z_forces.addcmul_(torch.maximum(at.mass, system.nominal).clamp_min_(_RAREST[dtype]), force_floor)
-    stationarity = torch.div(on_z.abs_(), z_forces, out=sums.spare).amax((0, 1))
+    on_z, z_forces = balance.on_z, balance.z_forces
+    balance.add_costates(costates(on_z))
+    z_forces.addcmul_(torch.maximum(at.mass, system.nominal).clamp_min_(RAREST[dtype]), force_floor)
+    stationarity = torch.div(on_z.abs_(), z_forces, out=balance.spare).amax((0, 1))
 
     # What the residuals are worth in cost, less what rounding explains.
     reach, products = (
-        torch.add(magnitudes, scaling.variable_sizes(cost), out=sums.spare),
+        torch.add(magnitudes, scaling.variable_sizes(cost), out=balance.spare),
         torch.mul(at.values, at.point.dual, out=at.scratch[0]),
     )
     magnitudes += size_floor
@@ -143,16 +126,16 @@ def residuals(
     # Multipliers that have run off to infinity must not excuse the gap.
     rounding.clamp_max_(_NEGLIGIBLE[dtype] * scaling.cost_at(size_floor).add_(total))
     if excess is not None:
-        sums.on_mass += excess.unsqueeze(1)
+        balance.on_mass += excess.unsqueeze(1)
         gap += (excess * at.mass.squeeze(1)).abs_().sum(0)
     if system.form.risk_sets:
         stage_cost = torch.add(cost, rounding, alpha=1 / _SMALL[dtype]).div_(system.topology.horizon)
-        stationarity.clamp_min_(_risk_stationarity(system, sums, stage_cost))
+        stationarity.clamp_min_(balance.risk_error(balance.cost_to_go(), stage_cost))
 
     complementarity, sizes = torch.zeros_like(cost), largest + size_floor
     if rows.length > 0:
         is_resolved = products > torch.mul(
-            rows.probabilities.clamp_min(_RAREST[dtype]), ROUNDING[dtype] * cost, out=at.scratch[1]
+            rows.probabilities.clamp_min(RAREST[dtype]), ROUNDING[dtype] * cost, out=at.scratch[1]
         )
         inside = rows.project(at.values, out=sums.dual_sizes)
         violation = torch.sub(inside, at.values, out=products).abs_().div_(row_sizes).amax(0).div_(_VIOLATION_SHARE)
@@ -160,7 +143,7 @@ def residuals(
         sums.find_shares()
         complementarity = _natural_residual(system, inside.div_(at.row_sizes()), sums.shares, is_resolved)
         complementarity.clamp_min_(violation)
-    dynamics = system.dynamics_error(at.point.primal, sizes)
+    dynamics = system.dynamics_error(at.point.primal, system.defects(at.point.primal), sizes)
     return Residuals(dynamics, stationarity, complementarity, gap.sub_(rounding).div_(cost), value, largest)
 
 
@@ -181,27 +164,6 @@ def _floors(system: System, scaling: Scaling, largest: Tensor, cost: Tensor) -> 
     shared = stage_cost / most
     force = torch.where(own > 0, own.clamp_max_(stage_cost / largest), shared)
     return size, force.clamp_min_(_LIGHTEST * shared)
-
-
-def _risk_stationarity(system: System, at: _Gradient, stage_cost: Tensor) -> Tensor:
-    """The largest relative gradient in the risk variables, `(batch,)`. Their forces gain their floors."""
-    form, layout = system.form, system.layout
-    to_go = system.accumulate(at.on_mass.squeeze(1))
-    error = torch.zeros_like(stage_cost)
-    variables = layout.risk_variables(at.gradient), layout.risk_variables(at.forces)
-    for risk_set, (block, *_), pull, force in zip(form.risk_sets, system.rows.risks, *variables, strict=True):
-        gains = risk_set.shift * to_go[risk_set.children].unsqueeze(2)
-        pull += gains.sum(1)
-        terms = force.addcmul_(block.row_scale, stage_cost) + gains.abs_().sum(1)
-        is_live = True if form.live is None else form.live[risk_set.children].any(1, keepdim=True)
-        if risk_set.balanced:
-            # The multiplier of the siblings' sum is the one that leaves the least relative residual.
-            weights = (stage_cost / terms).square_().mul_(is_live)
-            sums = torch.stack([weights * pull, weights], 1)
-            sums = sums.new_zeros(len(to_go), *sums.shape[1:]).index_add_(0, block.parents, sums)
-            pull -= block.at_owners(sums[:, 0] / sums[:, 1].clamp_min(torch.finfo(sums.dtype).tiny))
-        error.clamp_min_(pull.abs_().div_(terms).mul_(is_live).amax((0, 1)))
-    return error
 
 
 def _natural_residual(system: System, slack: Tensor, shares: Tensor, is_resolved: Tensor) -> Tensor:

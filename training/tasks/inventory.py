@@ -64,7 +64,7 @@ def _network_model(env: Any) -> tuple[dict[str, Any], Tensor, dict[str, float]]:
         ts.Polyhedron(-np.eye(len(place), len(A))[sellers], shipped[sellers], upper=0),
         ts.Polyhedron(G_u=shipped[makers], upper=capacity[makers]),
     ]
-    # Linear costs alone leave ties between plans, where the orders have no derivative.
+    # Linear costs alone leave ties between plans, whose centre takes more steps to find.
     data = {"A": A, "B": B, "R": 1e-5, "r": prices, "u_min": 0, "u_max": LARGEST_ORDER, "constraints": constraints}
     return data, torch.tensor(holding), graph.edges[env.network.retail_links[0]]
 

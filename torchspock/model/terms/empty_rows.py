@@ -17,7 +17,7 @@ from torchspock.standard_form import NodeMatrix
 
 _MATRICES = ("G_x", "G_u", "G_v")
 # Rounding leaves these shares of a term's unit. The coefficients' is strict, since a small one may be meant.
-_COEFFICIENT_SHARE = {torch.float64: 1e-15, torch.float32: 3e-7}
+_COEFFICIENT_SHARE = 1e-15
 _OFFSET_SHARE = {torch.float64: 1e-12, torch.float32: 3e-6}
 
 
@@ -59,9 +59,8 @@ def roundings(terms: Mapping[str, Mapping[str, Table]], given: Mapping[str, Tens
     for prefix, peak in peaks.items():
         # The cap keeps a row in large units from making rounding of an ordinary one.
         unit = torch.where(peak > 0, peak, common).clamp_max(1)
-        of_matrices = _precision([given[prefix + name] for name in _MATRICES if name in terms[prefix]])
         of_all = _precision([unit, *(given[prefix + name] for name in terms[prefix])])
-        found[prefix] = Rounding(_COEFFICIENT_SHARE[of_matrices] * unit, _OFFSET_SHARE[of_all] * unit)
+        found[prefix] = Rounding(_COEFFICIENT_SHARE * unit, _OFFSET_SHARE[of_all] * unit)
     return found
 
 

@@ -216,7 +216,7 @@ class Complementarity:
         self._parts += [
             _Equalities(state.cut(block.span), block.sign > 0) for block in rows.blocks if isinstance(block.cone, Zero)
         ]
-        self._equalities, self._zero = rows.equalities, values.new_zeros(values.shape[1])
+        self._zero = values.new_zeros(values.shape[1])
         self.weights: dict[Block, Tensor] = system.block_views(state.weights)
         """Where `linearise` puts each block's `W`, as in `linalg.curvature.weigh`."""
         self.weights |= {block: part.weights.unflatten(0, (block.count, -1)) for block, part in self.curved.items()}
@@ -236,15 +236,6 @@ class Complementarity:
         for block, curved in self.curved.items():
             block.cones(weighted).copy_(product(curved.linearisation.weights, block.cones(rows)))
         return weighted
-
-    def compliance(self) -> Tensor:
-        """What the cap adds to the inverse of `W`, as a flat vector. It is arbitrary where `W` is zero."""
-        compliance = (self.state.padding / self.state.dual).nan_to_num_(0, 0, 0)
-        if self._equalities.stop > self._equalities.start:
-            compliance[self._equalities] = self.state.padding[self._equalities]
-        for block, curved in self.curved.items():
-            block.cones(compliance).copy_(curved.linearisation.compliance)
-        return compliance
 
     def aim(self, target: Tensor | None = None, weight: Tensor | None = None) -> None:
         for part in self._parts:

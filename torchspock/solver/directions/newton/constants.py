@@ -97,3 +97,5 @@ DROPPED_SHARE, DROPPED_NUMBERS = 0.6, 120_000
 """Rebuilding the system without the finished samples pays once they are this share of it, with this many numbers."""
 WARM_STEPS, COLD_STEPS, DIAGNOSIS_STEPS = 30, 100, 50
 """The most steps for one direction. A warm start that needs more is slower than a cold one."""
+FLOAT32_STEPS = 25
+"""The most steps of a cold search in float32, on a device that has float64 for the samples that are left."""

@@ -10,7 +10,7 @@ from torchspock.solver.directions.newton.complementarity import degree
 from torchspock.solver.directions.newton.kkt import KKT
 from torchspock.solver.directions.newton.start import Start
 from torchspock.solver.scaling import Scales, Scaling
-from torchspock.solver.system import System
+from torchspock.solver.system import Point, System
 from torchspock.solver.termination import Residuals, cost_size, residuals
 from torchspock.standard_form import select_samples
 
@@ -87,6 +87,8 @@ class Interior:
         kkt = self._kkt
         kkt.pairs.aim(target, weight)
         kkt.load()
+        if target is not None and self._start.tether is not None:
+            self.system.backend.rhs_nodes.addcmul_(self._start.tether * target, self._at.nodes, value=-1)
         self.system.backend.solve()
         kkt.move_rows()
         return kkt.pairs.max_step()
@@ -116,7 +118,10 @@ class Interior:
         if memory.steps % 2 == 1 and memory.steps > 1:
             memory.scales = self._measure()
             kkt.rescale(memory.scales, self._softness)
-        kkt.factor(damp_weightless=least_barrier is None and not self._start.is_cautious)
+        tether = self._start.tether
+        if tether is not None:
+            tether = tether * (self.barrier if least_barrier is None else torch.maximum(self.barrier, least_barrier))
+        kkt.factor(least_barrier is None and tether is None and not self._start.is_cautious, tether)
         kkt.find_descent()
         both_lengths = self._direction().clamp_max_(1).sum(0)
         shortfall = torch.sub(self._one, both_lengths, alpha=0.5)
@@ -149,3 +154,28 @@ class Interior:
         kkt.pairs.advance((minimiser, maximiser))
         at.evaluate()
         self._summarise()
+
+    def walk_to(
+        self, barrier: Tensor, chosen: Tensor, accuracy: float, off_path: float, max_steps: int
+    ) -> tuple[Point, Tensor]:
+        """Step the `chosen` samples to the central path at `barrier`, both `(batch,)`, and give those that arrive.
+
+        One has arrived when a whole step moves it by less than `accuracy`, and its gap is within the share `off_path`
+        of the path's. The others' points are not to be used.
+        """
+        central = self.point
+        is_walking = chosen
+        has_arrived = torch.zeros_like(chosen)
+        for _ in range(max_steps):
+            before = self._at.z.clone()
+            self.step(is_walking, barrier)
+            error = before.sub_(self._at.z).abs_().amax(0).div_(self.scales.variables).amax(0).add_(1 - self.length)
+            is_there = (
+                is_walking & (error <= accuracy) & ((self.gap == 0) | ((self.barrier / barrier - 1).abs_() <= off_path))
+            )
+            central = self.point.where(is_there, central)
+            has_arrived = has_arrived | is_there
+            is_walking = is_walking & ~is_there & error.isfinite()
+            if not is_walking.any():  # the host waits for the device here
+                break
+        return central, has_arrived

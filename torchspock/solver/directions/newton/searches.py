@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchspock.precision import widest_dtype
 from torchspock.solver.batch import Active, BatchState
 from torchspock.solver.directions.newton import constants
 from torchspock.solver.directions.newton.auxiliary import diagnose, widened_problem
@@ -14,7 +15,7 @@ from torchspock.solver.directions.newton.start import cautious_start, cold_start
 from torchspock.solver.directions.newton.steps import newton_steps
 from torchspock.solver.directions.newton.warm import on_dynamics, warm_start
 from torchspock.solver.system import Point
-from torchspock.standard_form import map_tensors
+from torchspock.standard_form import converted, map_tensors
 
 Search = Callable[[Active], None]
 
@@ -26,6 +27,10 @@ def in_order(batch: BatchState, earlier: tuple[Point, Tensor] | None) -> Iterato
         has_same_root = (batch.system.layout.nodes(point.primal)[0, 1 : 1 + len(root)] == root).all(0)
         yield partial(_unchanged, point), is_usable & has_same_root
         yield partial(_warm, point, is_usable), is_usable.any()
+    like = batch.system.form.root
+    if like.dtype != widest_dtype(like.device):
+        yield _cold_in_float32, True
+        yield _continued, batch.residual < 1
     for search in (_cold, diagnose, _refitted, partial(_refitted, is_cautious=True)):
         yield search, True
 
@@ -49,7 +54,21 @@ def _warm(earlier: Point, is_usable: Tensor, active: Active) -> None:
     newton_steps(active, start, constants.WARM_STEPS)
 
 
+def _cold_in_float32(active: Active) -> None:
+    """A sample that takes more steps than these lacks digits, and the later searches have float64's."""
+    newton_steps(active, cold_start(active.system, active.scaling), constants.FLOAT32_STEPS)
+
+
+def _continued(active: Active) -> None:
+    """A warm start in full precision from the best point in float32."""
+    active = active.in_full_precision()
+    best = converted(active.of(active.batch.best), active.system.form.root.dtype)
+    newton_steps(active, warm_start(active.system, active.scaling, best), constants.WARM_STEPS)
+
+
 def _cold(active: Active) -> None:
+    if active.system.form.root.dtype != torch.float64:
+        active = active.in_full_precision()
     newton_steps(active, cold_start(active.system, active.scaling), constants.COLD_STEPS)
 
 
@@ -57,7 +76,7 @@ def _refitted(active: Active, is_cautious: bool = False) -> None:
     """A cold start at the sizes that the last steps reached, which are better known than the data's."""
     batch = active.batch
     system = widened_problem(active.system, active.scaling, batch.is_barely_infeasible[active.samples], is_cautious)
-    system = system.exact()
     scaling = active.scaling.refitted(system, batch.reached[:, active.samples])
-    start = (cautious_start if is_cautious else cold_start)(system, scaling)
-    newton_steps(replace(active, system=system, scaling=scaling), start, constants.COLD_STEPS)
+    active = replace(active, system=system, scaling=scaling).in_full_precision()
+    start = (cautious_start if is_cautious else cold_start)(active.system, active.scaling)
+    newton_steps(active, start, constants.COLD_STEPS)

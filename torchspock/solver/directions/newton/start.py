@@ -24,6 +24,8 @@ class Start:
     """Whether to take shorter steps, which stay nearer the central path."""
     may_recentre: bool = True
     """Whether a short step raises the barrier. A warm start's first steps are short, and recover."""
+    tether: Tensor | None = None
+    """The curvature of a square about zero that the barrier also has, `(num_nodes, size, batch)`."""
 
 
 def _plain_degree(system: System) -> Tensor:

@@ -47,7 +47,8 @@ class _Patience:
         cost, gap, length = interior.cost, interior.gap, interior.length
         is_closing = (gap < 0.5 * self.gap) & (gap > torch.finfo(gap.dtype).eps ** 2 * cost)
         is_idle = (is_near & ~is_closing) | (cost + gap / constants.OUTGROWN > constants.OUTGROWN * self.first_cost)
-        self.idle.addcmul_(has_stepped, is_idle + 0.5 * (length < constants.SHORT_STEP**2)).add_(gap, alpha=0)
+        self.idle.addcmul_(has_stepped, is_idle).addcmul_(has_stepped, length < constants.SHORT_STEP**2, value=0.5)
+        self.idle.add_(gap, alpha=0)
         self.gap = gap
 
     def note_residual(self, residual: Tensor, is_counted: Tensor) -> None:
@@ -138,6 +139,6 @@ def newton_steps(active: Active, start: Start, max_steps: int) -> None:
 def _certify(active: Active, interior: Interior, chosen: Tensor) -> Tensor:
     """Note which of the `chosen` samples the duals prove infeasible, and give those."""
     violation = proven_violation(active.system, active.scaling, interior.point, interior.scales) * chosen
-    active.conclude(violation > CRUMB[violation.dtype], Status.INFEASIBLE)
+    active.conclude(violation > CRUMB[active.batch.value.dtype], Status.INFEASIBLE)
     active.batch.is_barely_infeasible[active.samples] |= violation > 0
     return violation > 0

@@ -48,7 +48,7 @@ def _reversals(system: System) -> Tensor:
     It is the sine of half the angle, so 1 for a reversal. Probabilities left at their bounds would then jam the steps.
     """
     form, layout, rows = system.form, system.layout, system.rows
-    pull = system.kept(KKT).rows_gradient(system.workspace.point.dual)
+    pull = rows.gradient(system.workspace.point.dual, 1)
     to_go = system.accumulate(system.workspace.costs.by_node().add_(layout.mass(pull).squeeze(1)))
     products = to_go.new_zeros(len(to_go), 2, 2, to_go.shape[1])
     for risk_set, held, blocks in zip(form.risk_sets, layout.risk_variables(pull), rows.risks, strict=True):

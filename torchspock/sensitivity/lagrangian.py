@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchspock.autograd.adjoint import Variables
+from torchspock.sensitivity.variables import Variables
 from torchspock.solver.rows import Block
 from torchspock.solver.system import System
 from torchspock.standard_form import StandardForm

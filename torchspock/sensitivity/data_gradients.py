@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchspock.autograd.adjoint import Variables
+from torchspock.sensitivity.variables import Variables
+from torchspock.solver.costs import CostTerm
 from torchspock.solver.system import System
 from torchspock.standard_form import StandardForm
 
@@ -27,15 +28,24 @@ class DataGradients:
     """Samples that are not `is_valid` contribute zero, whatever their variables hold."""
 
     def __init__(
-        self, system: System, solution: Variables, adjoint: Variables, value_gradient: Tensor | None, is_valid: Tensor
+        self,
+        system: System,
+        solution: Variables,
+        adjoint: Variables,
+        value_gradient: Tensor | None,
+        is_valid: Tensor,
+        is_at_jump: Tensor | None = None,
     ) -> None:
+        """The prices of a sample that `is_at_jump`, `(batch,)`, get nothing from the adjoint."""
         self._system = system
+        self._is_at_jump = is_at_jump
         if not is_valid.all():
             solution, adjoint = solution.masked(is_valid), adjoint.masked(is_valid)
         self._solution, self._adjoint, self._lifted = solution, adjoint, adjoint
         if value_gradient is not None:
             value_gradient = torch.where(is_valid, value_gradient, 0)
             self._lifted = adjoint.plus(solution, value_gradient)
+        self._value_gradient = value_gradient
         self._nodes, self._moves = system.layout.nodes(solution.primal), system.layout.nodes(adjoint.primal)
 
     def root(self) -> Tensor:
@@ -74,6 +84,13 @@ class DataGradients:
         yield form.transition.table, lambda: self._bilinear(transition)
         yield form.conditional, lambda: self._bilinear(lambda costates, primal: costates[:, 0] * parents(primal)[:, 0])
 
+    def _without_jumps(self, gradient: Tensor, term: CostTerm, argument: Tensor) -> Tensor:
+        """Leave the prices of the samples that are at a jump only the part of their `gradient` that the value gives."""
+        if self._is_at_jump is None:
+            return gradient
+        of_value = 0 if self._value_gradient is None else self._value_gradient * term.mass(self._nodes) * argument
+        return torch.where(self._is_at_jump, of_value, gradient)
+
     def _costs(self, form: StandardForm) -> Iterator[Rule]:
         lifted = self._system.layout.nodes(self._lifted.primal)
         for cost, term in zip(form.costs, self._system.cost_terms, strict=True):
@@ -86,7 +103,7 @@ class DataGradients:
             deviation, mass = term.deviation(argument), term.mass(lifted)
             # The Hessian is symmetric by construction, so its gradient need not be.
             yield cost.hessian.table, lambda: term.hessian.table_gradient(mass * deviation + 2 * moved, deviation)
-            yield cost.linear, lambda: mass * argument + moved
+            yield cost.linear, lambda: self._without_jumps(mass * argument + moved, term, argument)
             yield cost.reference, lambda: -2 * term.hessian(mass * deviation + moved)
 
     def _constraints(self, form: StandardForm) -> Iterator[Rule]:
@@ -119,7 +136,7 @@ class DataGradients:
                 lifted, dual = (block.view(part.dual) * gain for part in (self._lifted, self._solution))
                 mass, moved = (block.at_owners(nodes[:, :1]) for nodes in (self._nodes, self._moves))
                 yield rows.offset, lambda: lifted * mass + dual * moved
-                yield rows.constant, lambda: lifted
+                yield rows.constant, lambda: lifted * self._nodes[:1, :1]  # it scales with the root's mass
                 yield (
                     rows.matrix,
                     lambda: (

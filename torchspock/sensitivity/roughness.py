@@ -1,0 +1,57 @@
+"""Whether a solution in float32 is near enough to the exact one for a derivative to be taken there.
+
+The test of `conditions.py` shows that a derivative fits the point. But at a tolerance of 1e-3, a row that seems held
+may be free at the exact solution. One Newton step, with each row kept as it seems, shows where that solution is.
+"""
+
+import torch
+from torch import Tensor
+
+from torchspock.sensitivity.variables import Load, Variables
+from torchspock.solver.directions.newton.kkt import KKT
+from torchspock.solver.scaling import Scales
+from torchspock.solver.system import Point, System
+
+# The step may move the plan, and the rows in doubt may sway the derivative, by this share of their sizes.
+_MOST_MOVE, _MOST_SWAY = 1e-2, 3e-3
+# A row is in doubt if the step takes this share of its slack, or of its multiplier if it is held.
+_DOUBT = 0.5
+
+
+def newton_load(system: System) -> Load:
+    """Give the residuals of the optimality conditions at the workspace's point."""
+    at = system.workspace
+    kkt = system.kept(KKT)
+    kkt.pairs.state.pull.copy_(at.point.dual)
+    kkt.load()
+    return Load(-system.backend.rhs, rows=at.values - at.point.slack)
+
+
+def is_near(system: System, scales: Scales, point: Point, step: Variables, change: Variables, size: Tensor) -> Tensor:
+    """Give the samples, `(batch,)`, whose `change` for a load of that `size` also holds a `step` from `point`."""
+    layout = system.layout
+    rows = system.rows
+    at = system.workspace
+    mass = layout.mass(point.primal)
+    moves = (layout.z(step.primal) / scales.variables).mul_((mass / system.nominal).clamp_max_(1)).abs_()
+    is_close = torch.maximum(moves.amax((0, 1)), layout.mass(step.primal).abs().amax((0, 1))) <= _MOST_MOVE
+    if rows.length == 0:
+        return is_close
+
+    slack = rows.add(at.values.clone(), step.primal)
+    dual = at.point.dual + step.dual
+    is_held = at.point.slack == 0
+    is_in_doubt = torch.where(is_held, dual < (1 - _DOUBT) * point.dual, slack < (1 - _DOUBT) * point.slack)
+    # A row whose slack and multiplier are both small has only been guessed.
+    is_in_doubt |= ~is_held & (at.point.dual != 0)
+    is_in_doubt[rows.equalities] = False
+    for block, _ in rows.curved:
+        turns = [
+            block.cones(moved).norm(dim=1, keepdim=True) / block.cones(whole).norm(dim=1, keepdim=True)
+            for moved, whole in ((slack - at.values, scales.rows), (step.dual, point.dual.abs() + at.point.dual.abs()))
+        ]
+        block.cones(is_in_doubt).copy_((turns[0] > _MOST_MOVE) | (turns[1] > _DOUBT))
+    weights = torch.where(rows.is_risk, rows.shares, mass.squeeze(1).index_select(0, rows.owners))
+    of_slack = rows.add(torch.zeros_like(slack), change.primal).abs_().mul_(weights).div_(scales.rows)
+    sway = of_slack.clamp_min_(change.dual.abs().mul_(scales.rows).div_(scales.cost))
+    return is_close & (sway.mul_(is_in_doubt).amax(0) <= _MOST_SWAY * size)

@@ -1,0 +1,143 @@
+"""Where a whole face of plans is optimal, this finds its centre, which does not depend on how it was reached.
+
+The centre is the limit of the central path on which each row weighs as its node's probability. A face may have no end,
+so the barrier also has a tether: a square of each input that no near box holds.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchspock.cones.scalar import positive_root
+from torchspock.solver.active_set import ActiveSet
+from torchspock.solver.batch import RUNNING, Active, BatchState, Budget
+from torchspock.solver.directions.newton.interior import Interior
+from torchspock.solver.directions.newton.start import Start
+from torchspock.solver.directions.newton.steps import newton_steps
+from torchspock.solver.scaling import Scaling
+from torchspock.solver.system import Point, System
+from torchspock.standard_form import StandardForm
+from torchspock.status import Status
+
+# A matrix is singular if an elimination leaves less than this share of its diagonal.
+_SINGULAR = {torch.float64: 1e-13, torch.float32: 1e-6}
+# A direction is flat if a force of the cost's size moves the plan by this many times its size.
+_FLAT = {torch.float64: 1e5, torch.float32: 1e2}
+# The barrier weight at which a plan is centred, over a stage's cost. Below it, rounding would move the plan.
+_BARRIER = {torch.float64: 1e-6, torch.float32: 1e-3}
+# Newton's method has arrived once a whole step is this short, since the error is then about its square.
+_ARRIVED = {torch.float64: 1e-5, torch.float32: 1e-2}
+# Rows that leave no interior keep the gap off the path, and do not keep the plan from the centre.
+_OFF_PATH = 0.1
+# A plan this many times its guessed size has gone to a far limit.
+_OUTGROWN = 300.0
+_CENTRING_STEPS, _FINISHING_STEPS = 40, 20
+
+
+def may_tie(system: System) -> Tensor:
+    """Give `lacks_curvature` of a system, which keeps it as `system.kept(may_tie)`."""
+    return lacks_curvature(system.form, system.topology.num_nonleaf)
+
+
+def lacks_curvature(form: StandardForm, num_nonleaf: int) -> Tensor:
+    """Give the samples, `(batch,)`, in which no cost is strictly convex in the user's inputs at every node."""
+    inputs = form.visible_inputs
+    is_convex = torch.zeros_like(form.root[0], dtype=torch.bool)
+    for cost in form.costs:
+        is_everywhere = cost.on_edges or (cost.nodes.start == 0 and cost.nodes.stop >= num_nonleaf)
+        if is_everywhere and cost.hessian.table.shape[1] >= inputs.stop:
+            blocks = cost.hessian.table[:, inputs, inputs].movedim(3, 0).clone()
+            blocks.diagonal(dim1=2, dim2=3).mul_(1 - _SINGULAR[blocks.dtype])
+            is_convex |= (torch.linalg.cholesky_ex(blocks).info == 0).all(1)
+    return ~is_convex
+
+
+def has_ties(system: System, scaling: Scaling, point: Point) -> Tensor:
+    """Give the samples, `(batch,)`, whose solution `point` is one of many: some push on its inputs meets nothing."""
+    active_set = ActiveSet(system, scaling, point, is_hard=True)
+    is_tied = active_set.is_weightless.any(0)[0]
+    if is_tied.all():  # the host waits for the device here
+        return is_tied
+    active_set.factor()
+    inputs = system.form.visible_inputs
+    sizes = active_set.scales.variables[inputs]
+    push = system.layout.z(system.backend.rhs.zero_())[: system.topology.num_nonleaf, inputs]
+    # No ordinary tie is orthogonal to so irregular a pattern.
+    pattern = torch.arange(push.shape[0] * push.shape[1], dtype=push.dtype, device=push.device).square_().cos_()
+    push.copy_(pattern.view(*push.shape[:2], 1) * system.nominal[: len(push)] * active_set.scales.cost / sizes)
+    system.backend.solve()
+    return is_tied | ~((push / sizes).abs_().amax((0, 1)) < _FLAT[push.dtype])
+
+
+def tether(system: System, scaling: Scaling, primal: Tensor) -> Tensor:
+    """Give the tether's curvature for a barrier weight of 1, `(num_nodes, size, batch)`, near the solution `primal`.
+
+    An impossible branch has no rows, so all its variables are tethered.
+    """
+    reached = system.layout.z(primal).abs().amax(0)
+    sizes = torch.where(reached > _OUTGROWN * scaling.typical, reached, scaling.typical)
+    # The sizes go in steps, so that the centre has no slope in them. No round number is near the edge of a step.
+    sizes = 4 ** (sizes.log2_() / 2 + 0.23).ceil_()
+    is_loose = scaling.limits[:2].amax(0) > 16 * sizes
+    is_loose[: system.form.num_states] = False
+    if system.form.live is not None:
+        is_loose = is_loose | ~system.form.live.unsqueeze(1)
+    return torch.nn.functional.pad(system.nominal * is_loose / sizes.square(), (0, 0, 1, 0))
+
+
+def stage_cost(system: System, scaling: Scaling, primal: Tensor) -> Tensor:
+    """Give the cost that a barrier's weight is relative to, `(batch,)`. It is positive at an optimum of zero too."""
+    return torch.maximum(system.costs(primal).total() / system.topology.horizon, 1e-3 * scaling.cost)
+
+
+def lifted(system: System, point: Point, sizes: Tensor, cost: Tensor, weight: float) -> Point:
+    """Raise the smaller member of each pair until they are on the central path at `weight` times `cost`, `(batch,)`.
+
+    The rows have the `sizes`, `(num_rows, batch)`. The primal vector stays as it is.
+    """
+    rows = system.rows
+    dual_sizes = rows.shares * cost / sizes
+    weights = torch.full_like(sizes, weight)
+    difference = point.slack / sizes - point.dual / dual_sizes
+    slack, dual = (positive_root(sign * difference, weights.sqrt())[0] for sign in (1, -1))
+    for block, cone in rows.curved:
+        pair = cone.split(block.cones(difference), block.cones(weights)[:, :1])
+        block.cones(slack).copy_(pair[0])
+        block.cones(dual).copy_(pair[1])
+    dual.mul_(dual_sizes)[rows.equalities] = point.dual[rows.equalities]
+    rows.clear_equalities(slack.mul_(sizes))
+    return Point(point.primal, slack, dual)
+
+
+def _walk_to_centre(system: System, scaling: Scaling, point: Point) -> tuple[Start, Tensor]:
+    """Step from the solution `point` to the central path, and give the samples, `(batch,)`, that arrive."""
+    dtype = point.primal.dtype
+    cost = stage_cost(system, scaling, point.primal)
+    sizes = scaling.measure(system, point.primal, cost * system.topology.horizon).rows
+    first = lifted(system, point, sizes, cost, _BARRIER[dtype])
+    start = Start(first, system.rows.shares, may_recentre=False, tether=tether(system, scaling, point.primal))
+    everyone = torch.ones_like(cost, dtype=torch.bool)
+    interior = Interior(system, scaling, start)
+    central, is_found = interior.walk_to(_BARRIER[dtype] * cost, everyone, _ARRIVED[dtype], _OFF_PATH, _CENTRING_STEPS)
+    return replace(start, point=central.where(is_found, first)), is_found
+
+
+def centre_ties(batch: BatchState) -> None:
+    """Move each solved sample whose plan is not unique to the centre. One that does not arrive keeps its plan."""
+    active = batch.select((batch.status == Status.SOLVED) & batch.system.kept(may_tie))
+    if active is None or batch.budget.is_late():
+        return
+    tied = has_ties(active.system, active.scaling, active.of(batch.best)).nonzero()[:, 0]  # the host waits here
+    if len(tied) == 0:
+        return
+    active = active.in_full_precision() if len(tied) == len(active.samples) else active.select(tied, is_exact=True)
+    start, is_found = _walk_to_centre(active.system, active.scaling, active.of(batch.best))
+
+    # The last steps follow the same path to the face, and their point must pass the test like any other.
+    status = torch.where(is_found, RUNNING, Status.INVALID_DATA)
+    budget = Budget(1000, batch.budget.deadline, torch.zeros_like(status), torch.zeros_like(status))
+    finish = BatchState(active.system, active.scaling, status, batch.tolerance, budget)
+    samples = torch.arange(len(status), device=status.device)
+    newton_steps(Active(finish, active.system, active.scaling, samples), start, _FINISHING_STEPS)
+    active.replace_best(finish.best, finish.residual, finish.value, finish.status == Status.SOLVED)
