@@ -1,6 +1,7 @@
-"""What release 0.1 pickled still opens, whole, and gives the results that it gave then.
+"""What earlier releases pickled still opens, whole, and gives the results that it gave then.
 
-The fixture was written by commit 690c582, with `torch.save` of the objects below and of their solutions from `x0`.
+Commit 690c582 wrote `pickles_0_1.pt`, and commit ff913d2 `pickles_2.pt`. Each is `torch.save` of the objects below and
+of their solutions from `x0`.
 """
 
 from dataclasses import fields, replace
@@ -47,3 +48,30 @@ def test_a_pickled_solution_has_every_field(saved):
 def test_pickled_settings_equal_new_ones(saved):
     expected = ts.Settings(directions="anderson", tol=1e-4, memory=5, precondition=False)
     assert saved["settings"] == expected and replace(saved["settings"], memory=3).memory == 3
+
+
+@pytest.fixture
+def second():
+    return torch.load(Path(__file__).parent / "fixtures" / "pickles_2.pt", weights_only=False)
+
+
+@pytest.mark.parametrize("name", ["PathAVaR", "RiskConstraint"])
+def test_a_problem_of_the_second_pickles_keeps_its_solution_and_needs_no_step_from_it(second, name):
+    problem, solution = second["problems"][name], second["solutions"][name]
+    assert_same_solution(ts.solve(problem, second["x0"]), solution)
+    assert not ts.solve(problem, second["x0"], warm_start=solution).iterations.any()
+    assert not solution[0].gradient_failed
+
+
+def test_a_pickled_receding_horizon_goes_on_from_its_plan(second):
+    solution = second["receding"](second["x1"])
+    assert_same_solution(solution, second["receding_solution"])
+    assert (solution.iterations < second["receding"].layer(second["x1"]).iterations).all()
+    assert second["receding"].layer.settings == second["settings"] == ts.Settings(tol=1e-7, on_failure="warn")
+
+
+def test_a_pickled_nonlinear_layer_solves_and_learns(second):
+    solution = second["nonlinear"](second["x0"])
+    assert_same_solution(solution, second["nonlinear_solution"])
+    solution.u0.sum().backward()
+    assert second["nonlinear"].Q.grad.any()

@@ -119,8 +119,8 @@ class ActiveSet:
         softness = 1.0 if is_tied is None else dual.new_ones(len(is_tied)).masked_fill_(is_tied, caps.softening)
         kkt.damp(self.scales, softness**1.5)
         padding = torch.mul(compliance, caps.constraints * softness, out=kkt.pairs.state.padding)
-        for block in (block for blocks in rows.risks for block in blocks):
-            torch.mul(compliance[block.span], caps.risks, out=padding[block.span])
+        for span in (block.span for blocks in rows.risks for block in blocks):
+            torch.mul(compliance[span], caps.risks, out=padding[span])
         padding[rows.inequalities].mul_(dual[rows.inequalities])
         for block, _ in rows.curved:
             block.cones(padding).mul_(block.cones(dual).square().sum(1, keepdim=True).sqrt_())
