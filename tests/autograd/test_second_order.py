@@ -77,7 +77,8 @@ def test_gradgradcheck_of_a_tensor_that_a_conic_risk_captures(build):
         found = feature_problem("input_box").replace(risk=term("ConicRisk", build=with_radius)).solve(TIGHT)
         return found.value, found.u0
 
-    assert torch.autograd.gradgradcheck(outputs, leaf(0.1), **GRADCHECK)
+    # A cone's multipliers hold 1e-8 of rounding, and the gradient is nearly linear, so a longer step is more exact.
+    assert torch.autograd.gradgradcheck(outputs, leaf(0.1), **{**GRADCHECK, "eps": 20 * STEP})
 
 
 def regulator(numbers):

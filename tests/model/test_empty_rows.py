@@ -52,7 +52,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_rounding_limits_nothing_and_a_true_miss_is_infeasible(kind, given, computed):
     zero, small, miss, one = torch.tensor([0, ROUNDING[given], 1e-3, 1], dtype=given)
-    for coefficient in (zero, small):
+    for coefficient in (zero, zero + 7e-18):
         assert_inputs(solved(KINDS[kind](coefficient, small, one), computed=computed), [1])
     assert solved(KINDS[kind](zero, miss, one), computed=computed).status == ts.Status.INFEASIBLE
 

@@ -157,7 +157,8 @@ def test_a_crumb_changes_the_result_by_about_as_much(case):
 def assert_never_worse(case, solutions):
     """The residual never rises, and the last point is right, whether or not it met its tolerance."""
     for earlier, later in pairwise(solutions):
-        assert (later.residual <= earlier.residual).all()
+        # A plan that ties is replaced by the centre, which is a point of its own within the tolerance.
+        assert ((later.residual <= earlier.residual) | (later.solved & case.linear)).all()
     last = solutions[-1]
     assert (last.solved | (last.status == ts.Status.MAX_ITERATIONS)).all()
     case.assert_right(replace(last, status=torch.full_like(last.status, ts.Status.SOLVED)), FEASIBLE)

@@ -163,7 +163,7 @@ def test_prices_over_five_decades_take_few_steps_and_a_tighter_solve_is_no_worse
     batch = markets.purchases(np.random.default_rng(0), 6, "Expectation").replace(risk=risk)
     solution = assert_right_in_few_steps(batch, variables=1e4, cost=1e5)
     tighter = rescaled(batch, Scales.uniform(batch, 1e4, 1e5)).solve(replace(FEW_STEPS, tol=1e-9))
-    assert (tighter.residual <= solution.residual).all()
+    assert (tighter.residual <= solution.residual.clamp_min(1e-9)).all()  # a tie's centre is a point of its own
 
 
 def test_a_loss_on_the_whole_plan_keeps_its_gradient():

@@ -4,6 +4,7 @@ The derivative of each is made of the others. With `g` for gradients of the resu
 they are the gradient `V(g)`, the tangent `J(t)` and the Hessian product `H(g, t)`.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce, wraps
@@ -31,7 +32,8 @@ def never_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        if torch.compiler.is_dynamo_compiling():
+        # The compiler may run this frame as it is, and still trace those that it calls.
+        if torch.compiler.is_dynamo_compiling() or "torch._dynamo" in sys.modules:
             from torchspock.autograd.tracing import outside_the_graph
 
             return outside_the_graph(function, *arguments, **keywords)

@@ -19,17 +19,21 @@ from torchspock.standard_form import converted, select_samples
 from torchspock.status import Status
 
 _SMOOTHING_STEPS = 100
+# A device without float64 gets as near to the solution as a few steps can.
+_BEST_IN_FLOAT32 = Settings(compute_dtype=torch.float32, tol=1e-5, max_iterations=20)
 
 
-def _polished(system: System, scaling: Scaling, point: Point, chosen: Tensor) -> tuple[Point, Tensor]:
+def _polished(system: System, scaling: Scaling, point: Point, chosen: Tensor, is_last: bool) -> tuple[Point, Tensor]:
     """Take a rough solution to the default tolerance by Newton steps, and give the samples for which that worked.
 
     A rough point has the wrong rows active. And where a branch has no weight, a first-order fixed point may keep part
     of the risk rows' multipliers in its paraboloids, which a `Point` does not hold.
     """
     status = torch.where(chosen, RUNNING, Status.INVALID_DATA)
-    outcome = solve_batch(system, scaling, status, Settings(compute_dtype=point.primal.dtype), (point, chosen))
-    return outcome.best, outcome.status == Status.SOLVED
+    usual = Settings(compute_dtype=point.primal.dtype)
+    settings = _BEST_IN_FLOAT32 if is_last and usual.compute_dtype == torch.float32 else usual
+    outcome = solve_batch(system, scaling, status, settings, (point, chosen))
+    return outcome.best, outcome.residual <= usual.tolerance
 
 
 def _smoothed(system: System, scaling: Scaling, point: Point, chosen: Tensor, smoothing: float) -> tuple[Point, Tensor]:
@@ -68,7 +72,7 @@ class Attempt:
     def _exact(self) -> tuple[Point, Tensor]:
         if not self.is_rough:
             return self.point, self.is_solved
-        return _polished(self.system, self.scaling, self.point, self.is_solved)
+        return _polished(self.system, self.scaling, self.point, self.is_solved, self.samples is not None)
 
     @cached_property
     def _linearisation(self) -> tuple[Linearised, Tensor]:
@@ -107,7 +111,7 @@ class Attempt:
             converted(select_samples(self.scaling, failed), dtype),
             converted(point, dtype),
             is_sound,
-            dtype != point.primal.dtype,
+            point.primal.dtype == torch.float32,
             self.smoothing,
             failed if self.samples is None else self.samples[failed],
         )

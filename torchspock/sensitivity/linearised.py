@@ -49,10 +49,12 @@ class Linearised:
         """A sample that `is_smoothed` is linearised just at its `point`. One that `is_tied` follows the centre."""
         self.system = system
         self.point = point
+        self._is_first = is_first
         self.is_smoothed = is_smoothed
         self._may_tie = system.kept(may_tie)
         self.may_tie = bool(self._may_tie.any())  # the host waits for the device here
         active_set = ActiveSet(system, scaling, point, is_hard=self.may_tie)
+        self._active_set = active_set
         self.scales = active_set.scales
         at = system.workspace
         if is_smoothed is not None:
@@ -63,19 +65,19 @@ class Linearised:
         # probabilities cancels exactly, but the rounding would swamp those of siblings that tie.
         at.costs.drop_slopes(self._is_held)
         self._barrier = None if is_tied is None else TieBarrier(system, scaling, active_set, point, is_tied)
-        self._factor(active_set, is_first, is_tied)
+        self._factor(is_tied)
         self.path_slope: Response | None = None
         """What the barrier adds to the multipliers of the tied samples, which a move `along_tie` works against."""
         if self._barrier is not None:
             self.path_slope = self.solve_whole(self._barrier.own_load(self._conditions))
             self._barrier.lift_masses(self.path_slope.change)
-            self._factor(active_set, is_first, is_tied)
+            self._factor(is_tied)
 
-    def _factor(self, active_set: ActiveSet, is_first: bool, is_tied: Tensor | None) -> None:
+    def _factor(self, is_tied: Tensor | None) -> None:
         tether = None if self._barrier is None else self._barrier.tether
-        compliance = active_set.factor(tether, is_tied)
+        compliance = self._active_set.factor(tether, is_tied)
         self._conditions = Conditions(self.system, self.scales, compliance, tether)
-        self._refinement = Refinement(self.system, self._conditions, self.scales, is_first)
+        self._refinement = Refinement(self.system, self._conditions, self.scales, self._is_first)
 
     def solution(self, with_costates: bool) -> Variables:
         """Give the point, and if asked its own multipliers of the dynamics."""
@@ -106,7 +108,9 @@ class Linearised:
 
     def _is_near(self, change: Variables, size: Tensor) -> Tensor:
         step, is_accepted = self._newton_step
-        is_accepted = is_accepted & is_near(self.system, self.scales, self.point, step, change, size)
+        is_accepted = is_accepted & is_near(
+            self.system, self._active_set, self.point, step, change, size, self._is_first
+        )
         return is_accepted if self.is_smoothed is None else is_accepted | self.is_smoothed
 
     def solve_whole(self, load: Load) -> Response:

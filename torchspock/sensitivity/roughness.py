@@ -8,14 +8,18 @@ import torch
 from torch import Tensor
 
 from torchspock.sensitivity.variables import Load, Variables
+from torchspock.solver.active_set import ActiveSet
 from torchspock.solver.directions.newton.kkt import KKT
-from torchspock.solver.scaling import Scales
 from torchspock.solver.system import Point, System
 
 # The step may move the plan, and the rows in doubt may sway the derivative, by this share of their sizes.
 _MOST_MOVE, _MOST_SWAY = 1e-2, 3e-3
+# The last attempt has no float64 to turn to, and allows this many times more.
+_LAST_ALLOWANCE = 10.0
 # A row is in doubt if the step takes this share of its slack, or of its multiplier if it is held.
 _DOUBT = 0.5
+# A slack below this share of its row's size is rounding.
+_MET = 2e-5
 
 
 def newton_load(system: System) -> Load:
@@ -27,14 +31,24 @@ def newton_load(system: System) -> Load:
     return Load(-system.backend.rhs, rows=at.values - at.point.slack)
 
 
-def is_near(system: System, scales: Scales, point: Point, step: Variables, change: Variables, size: Tensor) -> Tensor:
+def is_near(
+    system: System,
+    active_set: ActiveSet,
+    point: Point,
+    step: Variables,
+    change: Variables,
+    size: Tensor,
+    is_first: bool,
+) -> Tensor:
     """Give the samples, `(batch,)`, whose `change` for a load of that `size` also holds a `step` from `point`."""
+    allowance = 1.0 if is_first else _LAST_ALLOWANCE
+    scales = active_set.scales
     layout = system.layout
     rows = system.rows
     at = system.workspace
     mass = layout.mass(point.primal)
     moves = (layout.z(step.primal) / scales.variables).mul_((mass / system.nominal).clamp_max_(1)).abs_()
-    is_close = torch.maximum(moves.amax((0, 1)), layout.mass(step.primal).abs().amax((0, 1))) <= _MOST_MOVE
+    is_close = torch.maximum(moves.amax((0, 1)), layout.mass(step.primal).abs().amax((0, 1))) <= allowance * _MOST_MOVE
     if rows.length == 0:
         return is_close
 
@@ -42,6 +56,8 @@ def is_near(system: System, scales: Scales, point: Point, step: Variables, chang
     dual = at.point.dual + step.dual
     is_held = at.point.slack == 0
     is_in_doubt = torch.where(is_held, dual < (1 - _DOUBT) * point.dual, slack < (1 - _DOUBT) * point.slack)
+    # The step's multipliers of dependent rows drift with rounding, which is no sign against a row that is met.
+    is_in_doubt &= ~is_held | (point.slack > _MET * scales.rows)
     # A row whose slack and multiplier are both small has only been guessed.
     is_in_doubt |= ~is_held & (at.point.dual != 0)
     is_in_doubt[rows.equalities] = False
@@ -51,7 +67,8 @@ def is_near(system: System, scales: Scales, point: Point, step: Variables, chang
             for moved, whole in ((slack - at.values, scales.rows), (step.dual, point.dual.abs() + at.point.dual.abs()))
         ]
         block.cones(is_in_doubt).copy_((turns[0] > _MOST_MOVE) | (turns[1] > _DOUBT))
+    is_in_doubt &= ~active_set.is_weightless.squeeze(1).index_select(0, rows.owners)
     weights = torch.where(rows.is_risk, rows.shares, mass.squeeze(1).index_select(0, rows.owners))
     of_slack = rows.add(torch.zeros_like(slack), change.primal).abs_().mul_(weights).div_(scales.rows)
     sway = of_slack.clamp_min_(change.dual.abs().mul_(scales.rows).div_(scales.cost))
-    return is_close & (sway.mul_(is_in_doubt).amax(0) <= _MOST_SWAY * size)
+    return is_close & (sway.mul_(is_in_doubt).amax(0) <= allowance * _MOST_SWAY * size)
