@@ -193,3 +193,41 @@ def test_the_second_derivative_of_a_tied_entry_is_flagged_and_that_of_the_value_
     assert hessian(lambda x0: ts.solve(battery(), x0).value)(tensor([0.4])).abs() < 1e-4
     with pytest.raises(ts.SolveError):
         hessian(lambda x0: ts.solve(battery(), x0).u0[0])(tensor([0.4]))
+
+
+@pytest.mark.parametrize("risk", [ts.WorstCase(), ts.AVaR(0.2)], ids=lambda risk: type(risk).__name__)
+def test_a_price_that_keeps_the_tie_gets_the_centres_derivative(risk):
+    def first(prices):
+        tree = ts.ScenarioTree.iid([0.6, 0.4], 3, stop=1)
+        data = {"c": ts.per_event([[-1], [-2.2]]), "r": ts.per_stage(prices[:, None]), "risk": risk}
+        return ts.solve(ts.Problem(tree, A=[[1]], B=[[1]], u_min=0, u_max=5, x_min=0, **data), tensor([0.3])).u0[0]
+
+    prices, step = tensor([1, 1, 1.8]), tensor([0, 0, 1e-3])
+    expected = (first(prices + step) - first(prices - step)) / 2e-3
+    assert expected > 1e-3
+    assert_near(jacrev(first)(prices), [0, 0, expected], 1e-2)
+
+
+def cheap_then_dear(p, **changes):
+    prices = ts.per_stage(np.repeat([[0.1, 0.1], [0.3, 0.3]], 3, 0))
+    data = {"c": ts.per_event([[-0.51], [-0.77]]), "u_min": 0, "u_max": [1, 0.6], "x_min": 0, "x_max": 2.9}
+    return ts.Problem(ts.ScenarioTree.iid([1 - p, p], 6, stop=2), A=[[1]], B=[[0.9, 0.9]], r=prices, **data, **changes)
+
+
+@pytest.mark.parametrize("p", [2e-3, 1e-3, 5e-4, 1e-4])
+def test_a_rare_branch_that_nearly_decides_a_tie_leaves_the_gradient_right(p):
+    def first(x0):
+        return ts.solve(cheap_then_dear(p), x0[:, None]).u0[:, 0]
+
+    starts = tensor([0.4, 0.44, 0.5])
+    assert_near(jacrev(first)(starts), differences(first, starts), 1e-2)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("R", [1e-7, 1e-8, 1e-9, 1e-10])
+def test_a_faint_curvature_that_decides_a_tie_gets_the_exact_solutions_gradient(R, dtype):
+    def slope(R, **settings):
+        return jacrev(lambda x0: ts.solve(cheap_then_dear(0.3, R=R), x0, settings=ts.Settings(**settings)).u0)
+
+    # Any small curvature picks the optimal plan of least norm.
+    assert_near(slope(R, compute_dtype=dtype)(tensor([0.44])), slope(1e-4)(tensor([0.44])), 2e-2)

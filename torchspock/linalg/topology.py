@@ -77,8 +77,12 @@ class Topology:
 
     def normalised(self, weights: Tensor) -> Tensor:
         """`weights`, `(num_nodes, batch)`, scaled to sum to 1 over each stage."""
-        totals = weights.new_zeros(self.horizon + 1, weights.shape[1]).index_add_(0, self._node_stages, weights)
-        return weights / totals.index_select(0, self._node_stages)
+        return weights / self.stage_totals(weights)
+
+    def stage_totals(self, values: Tensor) -> Tensor:
+        """Give each node the sum of `values`, `(num_nodes, ...)`, over its stage."""
+        totals = values.new_zeros(self.horizon + 1, *values.shape[1:]).index_add_(0, self._node_stages, values)
+        return totals.index_select(0, self._node_stages)
 
     def jumps(self, conditional: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Each node's ancestor 1, 2, 4, ... stages up, and its probability from there, which is 0 if it has none."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchspock.sensitivity.linearised import Linearised
+from torchspock.sensitivity.roughness import needs_check
 from torchspock.settings import Settings
 from torchspock.solver.batch import RUNNING
 from torchspock.solver.directions.newton.interior import Interior
@@ -19,8 +20,8 @@ from torchspock.standard_form import converted, select_samples
 from torchspock.status import Status
 
 _SMOOTHING_STEPS = 100
-# A device without float64 gets as near to the solution as a few steps can.
-_BEST_IN_FLOAT32 = Settings(compute_dtype=torch.float32, tol=1e-5, max_iterations=20)
+# Where a solution can be too rough for its derivative, the last attempt gets as near to this as a few steps can.
+_FINEST = {torch.float64: 1e-12, torch.float32: 1e-5}
 
 
 def _polished(system: System, scaling: Scaling, point: Point, chosen: Tensor, is_last: bool) -> tuple[Point, Tensor]:
@@ -31,7 +32,8 @@ def _polished(system: System, scaling: Scaling, point: Point, chosen: Tensor, is
     """
     status = torch.where(chosen, RUNNING, Status.INVALID_DATA)
     usual = Settings(compute_dtype=point.primal.dtype)
-    settings = _BEST_IN_FLOAT32 if is_last and usual.compute_dtype == torch.float32 else usual
+    is_thorough = is_last and needs_check(system, scaling)
+    settings = replace(usual, tol=_FINEST[usual.compute_dtype], max_iterations=25) if is_thorough else usual
     outcome = solve_batch(system, scaling, status, settings, (point, chosen))
     return outcome.best, outcome.residual <= usual.tolerance
 
@@ -79,7 +81,7 @@ class Attempt:
         """The conditions, and the samples whose plan may be one of many that they do not tell apart."""
         system = self.system
         point, is_sound = self._exact
-        is_loose = system.kept(may_tie)
+        is_loose = may_tie(system, self.scaling)
         is_smoothed = is_tied = None
         if self.smoothing > 0 and system.rows.length > 0:
             point, is_smoothed = _smoothed(system, self.scaling, point, is_sound, self.smoothing)
@@ -111,11 +113,11 @@ class Attempt:
             converted(select_samples(self.scaling, failed), dtype),
             converted(point, dtype),
             is_sound,
-            point.primal.dtype == torch.float32,
+            self.linearised.is_checked,
             self.smoothing,
             failed if self.samples is None else self.samples[failed],
         )
         if self.samples is None:
             return later
         # A tie that has no row gives the barrier problem no solution either, so the gradient is the exact one.
-        return replace(later, smoothing=0, is_solved=is_sound & system.kept(may_tie))
+        return replace(later, smoothing=0, is_solved=is_sound & may_tie(system, later.scaling))

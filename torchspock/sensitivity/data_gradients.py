@@ -34,11 +34,11 @@ class DataGradients:
         adjoint: Variables,
         value_gradient: Tensor | None,
         is_valid: Tensor,
-        is_at_jump: Tensor | None = None,
+        jumps: Tensor | None = None,
     ) -> None:
-        """The prices of a sample that `is_at_jump`, `(batch,)`, get nothing from the adjoint."""
+        """The prices of the entries that are `jumps`, `(num_nodes, size, batch)`, get nothing from the adjoint."""
         self._system = system
-        self._is_at_jump = is_at_jump
+        self._jumps = jumps
         if not is_valid.all():
             solution, adjoint = solution.masked(is_valid), adjoint.masked(is_valid)
         self._solution, self._adjoint, self._lifted = solution, adjoint, adjoint
@@ -85,11 +85,13 @@ class DataGradients:
         yield form.conditional, lambda: self._bilinear(lambda costates, primal: costates[:, 0] * parents(primal)[:, 0])
 
     def _without_jumps(self, gradient: Tensor, term: CostTerm, argument: Tensor) -> Tensor:
-        """Leave the prices of the samples that are at a jump only the part of their `gradient` that the value gives."""
-        if self._is_at_jump is None:
+        """Leave the prices that are at a jump only the part of their `gradient` that the value gives."""
+        if self._jumps is None:
             return gradient
         of_value = 0 if self._value_gradient is None else self._value_gradient * term.mass(self._nodes) * argument
-        return torch.where(self._is_at_jump, of_value, gradient)
+        jumps = term.argument(self._jumps)
+        is_shared = term.cost.linear is not None and len(term.cost.linear) == 1
+        return torch.where(jumps.any(0) if is_shared else jumps, of_value, gradient)
 
     def _costs(self, form: StandardForm) -> Iterator[Rule]:
         lifted = self._system.layout.nodes(self._lifted.primal)

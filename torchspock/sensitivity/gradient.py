@@ -1,5 +1,6 @@
 """The gradient of a loss in the data, by one attempt."""
 
+import torch
 from torch import Tensor
 
 from torchspock.sensitivity.attempts import Attempt
@@ -8,17 +9,22 @@ from torchspock.sensitivity.linearised import Linearised, Response
 from torchspock.sensitivity.variables import Variables
 from torchspock.standard_form import StandardForm
 
-# A move along a tie changes what is paid for, unless all but this share of it is in branches of no weight.
-_PAID = 1e-3
+# An entry takes part in a move along a tie if it has this share of it, in branches that have a weight.
+_PAID = 1e-5
 
 
-def _is_at_jump(linearised: Linearised, response: Response, move: Variables) -> Tensor:
-    """Give the samples, `(batch,)`, whose plan no curvature moves, and jumps if a price breaks the tie of `move`."""
-    layout = linearised.system.layout
+def _jumps(linearised: Linearised, response: Response, move: Variables) -> Tensor:
+    """Give booleans, `(num_nodes, size, batch)`, for the entries whose price at their stage breaks the tie of `move`.
+
+    They are false in a sample whose plan also curves, since its prices then have a finite gradient beside the jump.
+    """
+    system = linearised.system
+    layout = system.layout
     reach = (layout.z(move.primal) / linearised.scales.variables).abs_()
-    paid = reach * (layout.mass(linearised.point.primal) / linearised.system.nominal).clamp_max_(1)
+    paid = reach * (layout.mass(linearised.point.primal) / system.nominal).clamp_max_(1)
+    is_paid = system.topology.stage_totals(paid) > _PAID * reach.amax((0, 1))
     is_rigid = ~layout.z(response.change.primal).any((0, 1))
-    return is_rigid & (paid.amax((0, 1)) > _PAID * reach.amax((0, 1)))
+    return torch.nn.functional.pad(is_paid & is_rigid, (0, 0, 1, 0))
 
 
 class Gradient:
@@ -38,17 +44,17 @@ class Gradient:
         is_valid = is_valid & response.is_accepted
 
         self._of_ties = None
-        is_at_jump = None
+        jumps = None
         if form is not None and (move := response.along_tie) is not None:
             # Data that multiply the plan also feel the barrier's own multipliers, as they work against the move.
             slope = linearised.path_slope
             assert slope is not None
             is_valid = is_valid & (slope.is_accepted | ~move.primal.any(0))
-            is_at_jump = _is_at_jump(linearised, response, move)
+            jumps = _jumps(linearised, response, move)
             multipliers = slope.change.sides(system)[1]
             system.layout.z(multipliers.primal).copy_(system.layout.z(solution.primal))
-            self._of_ties = DataGradients(system, multipliers, move.sides(system)[0], None, is_valid, is_at_jump)
-        self._main = DataGradients(system, solution, response.change, on_value, is_valid, is_at_jump)
+            self._of_ties = DataGradients(system, multipliers, move.sides(system)[0], None, is_valid, jumps)
+        self._main = DataGradients(system, solution, response.change, on_value, is_valid, jumps)
         self._may_be_flat = linearised.may_tie and force is not None and bool(force.any())
         self.is_valid = is_valid
         self.root = self._main.root

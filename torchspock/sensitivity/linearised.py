@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchspock.sensitivity.conditions import Conditions
 from torchspock.sensitivity.refinement import Refinement
-from torchspock.sensitivity.roughness import is_near, newton_load
+from torchspock.sensitivity.roughness import is_near, needs_check, newton_load
 from torchspock.sensitivity.ties import TieBarrier
 from torchspock.sensitivity.variables import Load, Variables
 from torchspock.solver.active_set import ActiveSet
@@ -51,8 +51,10 @@ class Linearised:
         self.point = point
         self._is_first = is_first
         self.is_smoothed = is_smoothed
-        self._may_tie = system.kept(may_tie)
+        self._may_tie = may_tie(system, scaling)
         self.may_tie = bool(self._may_tie.any())  # the host waits for the device here
+        # A later attempt in float64 has been given the most exact solution that there is.
+        self.is_checked = (is_first or point.primal.dtype == torch.float32) and needs_check(system, scaling)
         active_set = ActiveSet(system, scaling, point, is_hard=self.may_tie)
         self._active_set = active_set
         self.scales = active_set.scales
@@ -98,7 +100,7 @@ class Linearised:
         if self._barrier is not None:
             return Response(*self._barrier.solve(self._refinement, self._conditions, load))
         change, is_accepted = self._refinement.solve(load)
-        if load.force.dtype == torch.float32:
+        if self.is_checked:
             is_accepted &= self._is_near(change, self._conditions.size(load)) | ~load.is_finite()
         return Response(change, is_accepted)
 

@@ -1,7 +1,8 @@
-"""Whether a solution in float32 is near enough to the exact one for a derivative to be taken there.
+"""Whether a solution is near enough to the exact one for a derivative to be taken there.
 
-The test of `conditions.py` shows that a derivative fits the point. But at a tolerance of 1e-3, a row that seems held
-may be free at the exact solution. One Newton step, with each row kept as it seems, shows where that solution is.
+The test of `conditions.py` shows that a derivative fits the point. But in float32, or where a faint curvature decides
+between plans that would else tie, a row that seems held may be free at the exact solution. One Newton step, with each
+row kept as it seems, shows where that solution is.
 """
 
 import torch
@@ -10,7 +11,9 @@ from torch import Tensor
 from torchspock.sensitivity.variables import Load, Variables
 from torchspock.solver.active_set import ActiveSet
 from torchspock.solver.directions.newton.kkt import KKT
+from torchspock.solver.scaling import Scaling
 from torchspock.solver.system import Point, System
+from torchspock.solver.ties import faintness, may_tie
 
 # The step may move the plan, and the rows in doubt may sway the derivative, by this share of their sizes.
 _MOST_MOVE, _MOST_SWAY = 1e-2, 3e-3
@@ -19,7 +22,17 @@ _LAST_ALLOWANCE = 10.0
 # A row is in doubt if the step takes this share of its slack, or of its multiplier if it is held.
 _DOUBT = 0.5
 # A slack below this share of its row's size is rounding.
-_MET = 2e-5
+_MET = {torch.float64: 1e-13, torch.float32: 2e-5}
+# The usual tolerance resolves no curvature that is this far below a price.
+_FAINT = 1e-6
+
+
+def needs_check(system: System, scaling: Scaling) -> bool:
+    """Say whether a solution at the default tolerance may be too rough."""
+    if system.form.root.dtype == torch.float32:
+        return True
+    is_faint = (faintness(system, scaling) < _FAINT) & ~may_tie(system, scaling)
+    return bool(is_faint.any())  # the host waits for the device here
 
 
 def newton_load(system: System) -> Load:
@@ -57,7 +70,7 @@ def is_near(
     is_held = at.point.slack == 0
     is_in_doubt = torch.where(is_held, dual < (1 - _DOUBT) * point.dual, slack < (1 - _DOUBT) * point.slack)
     # The step's multipliers of dependent rows drift with rounding, which is no sign against a row that is met.
-    is_in_doubt &= ~is_held | (point.slack > _MET * scales.rows)
+    is_in_doubt &= ~is_held | (point.slack > _MET[slack.dtype] * scales.rows)
     # A row whose slack and multiplier are both small has only been guessed.
     is_in_doubt |= ~is_held & (at.point.dual != 0)
     is_in_doubt[rows.equalities] = False

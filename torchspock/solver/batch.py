@@ -75,6 +75,10 @@ class BatchState:
     def system(self) -> System:
         return self._whole[0]
 
+    @property
+    def scaling(self) -> Scaling:
+        return self._whole[1]
+
     def is_running(self) -> Tensor:
         budget, is_open = self.budget, self.status == RUNNING
         return (

@@ -22,10 +22,14 @@ from torchspock.status import Status
 
 # A matrix is singular if an elimination leaves less than this share of its diagonal.
 _SINGULAR = {torch.float64: 1e-13, torch.float32: 1e-6}
+_NEGLIGIBLE = 1e-10
 # A direction is flat if a force of the cost's size moves the plan by this many times its size.
 _FLAT = {torch.float64: 1e5, torch.float32: 1e2}
-# The barrier weight at which a plan is centred, over a stage's cost. Below it, rounding would move the plan.
-_BARRIER = {torch.float64: 1e-6, torch.float32: 1e-3}
+# The barrier weights at which a plan is centred, over a stage's cost. The second leaves more rounding in the plan, and
+# is for the samples whose costs differ by about the first along the face, as those of a rare branch can.
+_BARRIERS = {torch.float64: (1e-6, 1e-9), torch.float32: (1e-3,)}
+# That shows in the last steps, which then move the plan by more than this share of its size.
+_DRIFT = 1e-3
 # Newton's method has arrived once a whole step is this short, since the error is then about its square.
 _ARRIVED = {torch.float64: 1e-5, torch.float32: 1e-2}
 # Rows that leave no interior keep the gap off the path, and do not keep the plan from the centre.
@@ -35,8 +39,19 @@ _OUTGROWN = 300.0
 _CENTRING_STEPS, _FINISHING_STEPS = 40, 20
 
 
-def may_tie(system: System) -> Tensor:
-    """Give `lacks_curvature` of a system, which keeps it as `system.kept(may_tie)`."""
+def faintness(system: System, scaling: Scaling) -> Tensor:
+    """Give the least ratio of an input's quadratic cost to its price, at its typical size, `(batch,)`."""
+    inputs = system.form.visible_inputs
+    prices = scaling.sensitivities[1, inputs]
+    return (scaling.weights[0, inputs].square() * scaling.typical[inputs] / prices).nan_to_num_(1).amin(0)
+
+
+def may_tie(system: System, scaling: Scaling) -> Tensor:
+    """Give the samples, `(batch,)`, whose costs have no curvature in some input, or none that a solve can resolve."""
+    return system.kept(_lacks_curvature) | (faintness(system, scaling) < _NEGLIGIBLE)
+
+
+def _lacks_curvature(system: System) -> Tensor:
     return lacks_curvature(system.form, system.topology.num_nonleaf)
 
 
@@ -110,34 +125,53 @@ def lifted(system: System, point: Point, sizes: Tensor, cost: Tensor, weight: fl
     return Point(point.primal, slack, dual)
 
 
-def _walk_to_centre(system: System, scaling: Scaling, point: Point) -> tuple[Start, Tensor]:
-    """Step from the solution `point` to the central path, and give the samples, `(batch,)`, that arrive."""
+def _centre(active: Active, weight: float) -> Tensor:
+    """Step the samples to the central path at this relative barrier `weight`, and along it to the optimal face.
+
+    Gives those, `(batch,)`, that drifted on that last stretch. A sample that does not arrive keeps its plan.
+    """
+    system = active.system
+    scaling = active.scaling
+    point = active.of(active.batch.best)
     dtype = point.primal.dtype
     cost = stage_cost(system, scaling, point.primal)
-    sizes = scaling.measure(system, point.primal, cost * system.topology.horizon).rows
-    first = lifted(system, point, sizes, cost, _BARRIER[dtype])
-    start = Start(first, system.rows.shares, may_recentre=False, tether=tether(system, scaling, point.primal))
+    scales = scaling.measure(system, point.primal, cost * system.topology.horizon)
+    start = Start(
+        lifted(system, point, scales.rows, cost, weight),
+        system.rows.shares,
+        may_recentre=False,
+        tether=tether(system, scaling, point.primal),
+        is_softened=weight < _BARRIERS[dtype][0],
+    )
     everyone = torch.ones_like(cost, dtype=torch.bool)
     interior = Interior(system, scaling, start)
-    central, is_found = interior.walk_to(_BARRIER[dtype] * cost, everyone, _ARRIVED[dtype], _OFF_PATH, _CENTRING_STEPS)
-    return replace(start, point=central.where(is_found, first)), is_found
+    central, is_found = interior.walk_to(weight * cost, everyone, _ARRIVED[dtype], _OFF_PATH, _CENTRING_STEPS)
+    central = central.where(is_found, start.point)
+
+    # The result must pass the test like any other point.
+    status = torch.where(is_found, RUNNING, Status.INVALID_DATA)
+    budget = Budget(1000, active.batch.budget.deadline, torch.zeros_like(status), torch.zeros_like(status))
+    finish = BatchState(system, scaling, status, active.batch.tolerance, budget)
+    finishing = Active(finish, system, scaling, torch.arange(len(status), device=status.device))
+    if start.is_softened:
+        finishing.test(central)
+    if finishing.is_running().any():  # the host waits for the device here
+        newton_steps(finishing, replace(start, point=central), _FINISHING_STEPS)
+    is_solved = finish.status == Status.SOLVED
+    active.replace_best(finish.best, finish.residual, finish.value, is_solved)
+    drift = system.layout.z(finish.best.primal - central.primal).div_(scales.variables).abs_().amax((0, 1))
+    return is_solved & (drift > _DRIFT)
 
 
 def centre_ties(batch: BatchState) -> None:
-    """Move each solved sample whose plan is not unique to the centre. One that does not arrive keeps its plan."""
-    active = batch.select((batch.status == Status.SOLVED) & batch.system.kept(may_tie))
+    """Move each solved sample whose plan is not unique to the centre."""
+    active = batch.select((batch.status == Status.SOLVED) & may_tie(batch.system, batch.scaling))
     if active is None or batch.budget.is_late():
         return
-    tied = has_ties(active.system, active.scaling, active.of(batch.best)).nonzero()[:, 0]  # the host waits here
-    if len(tied) == 0:
-        return
-    active = active.in_full_precision() if len(tied) == len(active.samples) else active.select(tied, is_exact=True)
-    start, is_found = _walk_to_centre(active.system, active.scaling, active.of(batch.best))
-
-    # The last steps follow the same path to the face, and their point must pass the test like any other.
-    status = torch.where(is_found, RUNNING, Status.INVALID_DATA)
-    budget = Budget(1000, batch.budget.deadline, torch.zeros_like(status), torch.zeros_like(status))
-    finish = BatchState(active.system, active.scaling, status, batch.tolerance, budget)
-    samples = torch.arange(len(status), device=status.device)
-    newton_steps(Active(finish, active.system, active.scaling, samples), start, _FINISHING_STEPS)
-    active.replace_best(finish.best, finish.residual, finish.value, finish.status == Status.SOLVED)
+    is_open = has_ties(active.system, active.scaling, active.of(batch.best))
+    for weight in _BARRIERS[batch.value.dtype]:
+        chosen = is_open.nonzero()[:, 0]  # the host waits for the device here
+        if len(chosen) == 0:
+            return
+        active = active.in_full_precision() if len(chosen) == len(is_open) else active.select(chosen, is_exact=True)
+        is_open = _centre(active, weight)

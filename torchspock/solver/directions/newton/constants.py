@@ -76,6 +76,18 @@ class Regularisation(NamedTuple):
 REGULARISATION = {torch.float64: Regularisation(1e-11, 1e-8, 1e-9), torch.float32: Regularisation(1e-6, 1e-4, 1e-5)}
 CAUTIOUS_DUAL = 100.0
 """Cautious steps cap the weights this much lower, and do not damp weightless branches: both can cause a stall."""
+
+
+class Softness(NamedTuple):
+    """Factors on the damping of `z`, on that of the risk variables, and on the constraints' dual regularisation."""
+
+    damping: float
+    risks: float
+    constraints: float
+
+
+CENTRING_SOFTNESS = {torch.float64: Softness(1e-2, 1e6, 1e3), torch.float32: Softness(1.0, 1e3, 1e1)}
+"""They hold on the way to the centre of a tie, where only the barrier curves."""
 WEIGHTLESS = 1e-4
 """A branch counts as having no weight below this share of its nominal probability."""
 DEFECT_STEPS = 8

@@ -37,7 +37,7 @@ class Interior:
         self._summarise()
         self._one = torch.ones_like(self.gap)
         self._memory = memory or _Memory(0, self._measure(), self._one)
-        self._kkt.rescale(self.scales, self._softness)
+        self._regularise()
         limits = constants.CURVED_STEPS if system.rows.curved else constants.LINEAR_STEPS[self.gap.dtype]
         self._limits = constants.CAUTIOUS_STEPS if start.is_cautious else limits
 
@@ -53,6 +53,11 @@ class Interior:
     @property
     def barrier(self) -> Tensor:
         return self.gap / self._degree
+
+    def _regularise(self) -> None:
+        self._kkt.rescale(self.scales, self._softness)
+        if self._start.is_softened:
+            self._kkt.soften()
 
     def _measure(self) -> Scales:
         return self.scaling.measure(self.system, self.point.primal, self.cost + self.gap)
@@ -117,7 +122,7 @@ class Interior:
         memory.steps += 1
         if memory.steps % 2 == 1 and memory.steps > 1:
             memory.scales = self._measure()
-            kkt.rescale(memory.scales, self._softness)
+            self._regularise()
         tether = self._start.tether
         if tether is not None:
             tether = tether * (self.barrier if least_barrier is None else torch.maximum(self.barrier, least_barrier))

@@ -62,6 +62,15 @@ class KKT:
                 force = block.view(self._at.point.dual).abs() + share * scales.cost / block.view(scales.rows)
                 block.view(padding).div_(force)
 
+    def soften(self) -> None:
+        """After `rescale`, keep both the damping and the factors' rounding below a slight barrier's curvature."""
+        factors = constants.CENTRING_SOFTNESS[self.mass.dtype]
+        self._z_damping.mul_(factors.damping)
+        for damping in self._risk_damping:
+            damping.mul_(factors.risks)
+        for block in self._system.rows.constraints:
+            self.pairs.state.padding[block.span].mul_(factors.constraints)
+
     def factor(self, damp_weightless: bool = False, curvature: Tensor | None = None, is_step: bool = True) -> None:
         """Factorise, with any diagonal `curvature` added, `(num_nodes, size, batch)`. `Backend` explains `is_step`."""
         system, regularisation = self._system, self._regularisation

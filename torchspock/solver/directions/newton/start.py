@@ -26,6 +26,8 @@ class Start:
     """Whether a short step raises the barrier. A warm start's first steps are short, and recover."""
     tether: Tensor | None = None
     """The curvature of a square about zero that the barrier also has, `(num_nodes, size, batch)`."""
+    is_softened: bool = False
+    """Whether the barrier is so slight that the usual regularisation would swamp it."""
 
 
 def _plain_degree(system: System) -> Tensor:
