@@ -25,6 +25,7 @@ _LEAK = 1e-3
 # A round may change the result by the first share once the move has gone. The second is allowed where it has stalled.
 _GONE, _STALLED = {torch.float64: 1e-6, torch.float32: 1e-3}, 1e-2
 _MOST_ROUNDS = 10
+_RARE = 1e-4
 
 
 class TieBarrier:
@@ -121,5 +122,6 @@ class TieBarrier:
         return result, is_accepted & ~is_open, move.masked(self._reach(move) > self._reach(result) + size)
 
     def _reach(self, change: Variables) -> Tensor:
-        """Give the largest move of `z`, over its size, `(batch,)`."""
-        return (self._system.layout.z(change.primal) / self._scales.variables).abs_().amax((0, 1))
+        """Give the largest move of `z`, over its size, `(batch,)`. A rare node's rounding counts in proportion."""
+        shares = (self._system.nominal / _RARE).clamp_max_(1)
+        return (self._system.layout.z(change.primal) / self._scales.variables).mul_(shares).abs_().amax((0, 1))
