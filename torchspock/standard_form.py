@@ -145,6 +145,8 @@ class StandardForm:
 
     num_hidden: int = 0
     """How many of the inputs, which come last, the user does not see."""
+    is_rounded: bool = False
+    """Whether the numbers have been through float32, so that rows which were dependent may no longer be."""
 
     @property
     def visible_inputs(self) -> slice:

@@ -7,6 +7,7 @@ from torch.func import jacfwd, jacrev
 
 import torchspock as ts
 from benchmarks.workloads import families
+from benchmarks.workloads.hard_batches import hard_batch
 from tests.model_cases import tensor
 from tests.solver_cases import assert_near, leaf
 from torchspock.linalg.condensed import Condensed
@@ -175,3 +176,13 @@ def test_a_float32_solve_that_lacks_digits_ends_in_float64():
     x0 = rng.uniform(0, 5, (8, 1))
     found = ts.solve(problem, x0, settings=ts.Settings(compute_dtype=torch.float32, tol=1e-6, max_iterations=60))
     assert_near(found.value, ts.solve(problem, x0).value, 1e-5)
+
+
+def test_dependent_equalities_stay_dependent_when_float32_hands_over_to_float64(monkeypatch):
+    batch = hard_batch(7019, 40, "badly_scaled").select(np.array([7]))
+    assert "dependent equalities" in batch.stated.name
+    is_near = linearised.Linearised._is_near
+    monkeypatch.setattr(linearised.Linearised, "_is_near", lambda self, *given: is_near(self, *given) & False)
+    problem, x0 = batch.stated.problem(), batch.stated.x0
+    expected, found = (start_gradient(problem, x0, compute_dtype=dtype) for dtype in (torch.float64, torch.float32))
+    assert_near(found * tensor(batch.scales.x), expected * tensor(batch.scales.x), 1e-2)

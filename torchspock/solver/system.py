@@ -87,7 +87,7 @@ class System:
         dtype = widest_dtype(self.form.root.device)
         if dtype == self.form.root.dtype:
             return self.exact()
-        form = converted(self.form, dtype)
+        form = replace(converted(self.form, dtype), is_rounded=True)
         # Rounding must not have made a singular Hessian indefinite.
         for cost in form.costs:
             inflation = 1 + cost.hessian.table.shape[1] * torch.finfo(self.form.root.dtype).eps

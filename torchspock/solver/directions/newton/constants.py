@@ -74,6 +74,8 @@ class Regularisation(NamedTuple):
 
 
 REGULARISATION = {torch.float64: Regularisation(1e-11, 1e-8, 1e-9), torch.float32: Regularisation(1e-6, 1e-4, 1e-5)}
+ROUNDED_EQUALITIES = 300.0
+"""Equalities that have been through float32 yield this much more, lest their multipliers grow to enforce rounding."""
 CAUTIOUS_DUAL = 100.0
 """Cautious steps cap the weights this much lower, and do not damp weightless branches: both can cause a stall."""
 

@@ -60,7 +60,7 @@ class KKT:
                 mass = torch.maximum(self._at.mass, self._least_mass)
                 share = block.share * block.row_scale * block.at_owners(mass / system.nominal).clamp_min_(1e-9)
                 force = block.view(self._at.point.dual).abs() + share * scales.cost / block.view(scales.rows)
-                block.view(padding).div_(force)
+                block.view(padding).div_(force / constants.ROUNDED_EQUALITIES if system.form.is_rounded else force)
 
     def soften(self) -> None:
         """After `rescale`, keep both the damping and the factors' rounding below a slight barrier's curvature."""
