@@ -210,6 +210,6 @@ class Active:
             steps[self.samples] = torch.where(has_stepped, step, Step.FINISHED)
             if self.batch.main is None:
                 residual[self.samples] = torch.where(
-                    has_stepped | self.is_running(), errors().largest, residual[self.samples]
+                    has_stepped | self.is_running(), errors().largest.to(residual.dtype), residual[self.samples]
                 )
             observer(steps, residual)
