@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchspock.autograd.preparation import SETUPS
+from torchspock.solver.solver import SETUPS
 
 # The test problems are small, and pytest's workers already fill the cores.
 torch.set_num_threads(1)

@@ -12,8 +12,8 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchspock.autograd.preparation import SETUPS
 from torchspock.model.tree.index import tree_index
+from torchspock.solver.solver import SETUPS
 
 DEVICE = torch.device("meta")
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}

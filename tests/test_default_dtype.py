@@ -13,7 +13,7 @@ import torchspock as ts
 from tests.model_cases import NAN, cart, tensor
 from tests.solver_cases import DOOMED, STARTS, leaf, learnable, loss_of
 from tests.test_devices import FEATURES
-from torchspock.autograd.preparation import SETUPS
+from torchspock.solver.solver import SETUPS
 
 LIBRARY = str(Path(ts.__file__).parent)
 METHODS = {

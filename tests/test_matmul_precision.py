@@ -14,7 +14,7 @@ from tests.conftest import reset_matmul_precision
 from tests.model_cases import cart, conic_avar
 from tests.solver_cases import DOOMED, STARTS, leaf, learnable, loss_of
 from tests.test_devices import FEATURES
-from torchspock.precision import plain_arithmetic
+from torchspock.support.precision import plain_arithmetic
 
 HAS_SWITCHES = hasattr(torch.backends, "fp32_precision")
 FLOAT32 = ts.Settings(compute_dtype=torch.float32)

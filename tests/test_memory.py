@@ -1,4 +1,4 @@
-"""Batches that are solved in pieces, and problems that are refused."""
+"""Batches that are solved in chunks, and problems that are refused."""
 
 import subprocess
 import sys
@@ -10,8 +10,8 @@ import torch
 import torchspock as ts
 from tests.model_cases import INF, NAN, cart
 from tests.solver_cases import DOOMED, IGNORE, STARTS, assert_near, gradients, leaf, learnable, loss_of
-from torchspock.autograd import preparation
 from torchspock.solver import memory
+from torchspock.solver import solver as preparation
 
 BATCH = [*STARTS, DOOMED, [NAN, 0]]
 PROBLEMS = {
@@ -21,14 +21,14 @@ PROBLEMS = {
 }
 
 
-def in_pieces_of(size, monkeypatch):
-    monkeypatch.setattr(preparation, "samples_in_a_piece", lambda form, offsets, each: min(size, form.batch_size))
+def in_chunks_of(size, monkeypatch):
+    monkeypatch.setattr(preparation, "samples_in_a_chunk", lambda form, offsets, each: min(size, form.batch_size))
 
 
 @pytest.mark.parametrize("size", [1, 3])
 @pytest.mark.parametrize("wanted", ["x0", "all"])
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_pieces_give_the_results_of_the_whole(name, wanted, size, monkeypatch):
+def test_chunks_give_the_results_of_the_whole(name, wanted, size, monkeypatch):
     def both_passes():
         problem, leaves = learnable(PROBLEMS[name]) if wanted == "all" else (PROBLEMS[name], {})
         leaves["x0"] = leaf(BATCH)
@@ -36,7 +36,7 @@ def test_pieces_give_the_results_of_the_whole(name, wanted, size, monkeypatch):
         return solution, gradients(loss_of(solution), leaves)
 
     expected, wanted_gradients = both_passes()
-    in_pieces_of(size, monkeypatch)
+    in_chunks_of(size, monkeypatch)
     solution, found = both_passes()
     assert torch.equal(solution.status, expected.status) and not solution.gradient_failed.any()
     assert_near(solution.u0, expected.u0, 1e-5)
@@ -45,8 +45,8 @@ def test_pieces_give_the_results_of_the_whole(name, wanted, size, monkeypatch):
         torch.testing.assert_close(gradient, wanted_gradients[key], rtol=1e-3, atol=1e-4)
 
 
-def test_pieces_take_warm_starts_and_report_as_one_batch(monkeypatch):
-    in_pieces_of(2, monkeypatch)
+def test_chunks_take_warm_starts_and_report_as_one_batch(monkeypatch):
+    in_chunks_of(2, monkeypatch)
     history = []
     solution = ts.solve(cart(), STARTS, callback=history.append)
     assert torch.equal(sum(progress.step != ts.Step.FINISHED for progress in history), solution.iterations)

@@ -11,10 +11,10 @@ import torchspock as ts
 from benchmarks.workloads import families
 from benchmarks.workloads.episodes import closed_loop
 from tests.model_cases import cart
-from tests.solver.operators.cases import solved_parts
+from tests.solver.first_order.cases import solved_parts
 from tests.solver_cases import DOOMED, IGNORE, STARTS, assert_near, assert_same_solution, leaf
 from tests.test_devices import FEATURES
-from torchspock.solver.moving_on import moved_on
+from torchspock.solver.newton.moving_on import moved_on
 
 
 def controller_of(problem=None, settings=None):

@@ -25,7 +25,7 @@ from tests.solver_cases import (
     learnable,
     loss_of,
 )
-from torchspock.autograd.preparation import SETUPS
+from torchspock.solver.solver import SETUPS
 
 FIXTURE = Path(__file__).parent / "fixtures" / "state_dict_0_1.pt"
 

@@ -66,12 +66,14 @@ class ConicPenalty(Mapped, Penalty):
         offset = data["h"].dense() if "h" in data else builder.full(0.0, matrix.shape[1])
         for cone, rows in cone_runs(self.cones):
             builder.add_cone(cone, own.holding(matrix[:, rows]), offset[:, rows])
-        weight, place = data["quadratic"], (hidden.start, hidden.stop)
+        weight = data["quadratic"]
+        place = (hidden.start, hidden.stop)
         hessian = widen(widen((weight.values + weight.values.transpose(1, 2)) / 2, 1, *place), 2, *place)
         builder.add_cost(weight.holding(hessian), widen(data["linear"].dense(), 1, *place))
 
     def evaluate(self, data: Mapping[str, Table], x: Tensor, u: Tensor) -> Tensor:
-        nodes, size = data["G_v"].nodes, data["G_v"].values.shape[2]
+        nodes = data["G_v"].nodes
+        size = data["G_v"].values.shape[2]
         parts = [data[G].times(z[nodes.start : nodes.stop]) for G, z in (("G_x", x), ("G_u", u)) if G in data]
         h = sum(parts[1:], parts[0] + data["h"].dense() if "h" in data else parts[0])
         own = {name: data[name].dense().movedim(-1, 1) for name in ("G_v", "linear", "quadratic")}

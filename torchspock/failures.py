@@ -8,11 +8,11 @@ from weakref import WeakValueDictionary
 import numpy as np
 from torch import Tensor
 
-from torchspock.caller import depth_of_caller
 from torchspock.model.tree import ScenarioTree
 from torchspock.settings import Settings
 from torchspock.solution import Solution
 from torchspock.status import Status
+from torchspock.support.caller import depth_of_caller
 
 _MOST_LISTED = 8
 _ADVICE = {
@@ -64,7 +64,8 @@ def report_unsolved(solution: Solution, reasons: Mapping[str, Tensor], settings:
     """Raise or warn, as the settings ask. `reasons` gives the samples, `(batch,)`, with each fault in their data."""
     if settings.on_failure == "ignore" or solution.solved.all():
         return
-    status, residual = solution.status.cpu().numpy(), solution.residual.cpu().double().numpy()
+    status = solution.status.cpu().numpy()
+    residual = solution.residual.cpu().double().numpy()
     lines = [f"{np.count_nonzero(status != Status.SOLVED)} of {status.size} samples not solved."]
     for kind, advice in _ADVICE.items():
         if (chosen := np.asarray(status == kind)).any():
@@ -77,13 +78,13 @@ def report_unsolved(solution: Solution, reasons: Mapping[str, Tensor], settings:
     _apply_policy("\n".join(lines), solution, settings)
 
 
-def report_unsettled(is_unsettled: Tensor, solution: Solution, settings: Settings) -> None:
+def report_failed_gradients(has_failed: Tensor, solution: Solution, settings: Settings) -> None:
     """Mark the samples, `(batch,)`, whose adjoint solve failed in `solution`. Then raise or warn."""
-    is_unsettled = is_unsettled.reshape(solution.status.shape)
-    solution.gradient_failed.logical_or_(is_unsettled)
+    has_failed = has_failed.reshape(solution.status.shape)
+    solution.gradient_failed.logical_or_(has_failed)
     if settings.on_failure != "ignore":
         message = (
-            f"The gradient of {_samples(is_unsettled.cpu().numpy())} could not be computed accurately: the solution is "
+            f"The gradient of {_samples(has_failed.cpu().numpy())} could not be computed accurately: the solution is "
             "at or very near a kink, or its active constraints are nearly dependent. Set Settings.smoothing above 0, "
             "or make R positive definite."
         )

@@ -28,8 +28,11 @@ if TYPE_CHECKING:
 
 __all__ = ["plot_convergence", "plot_fan", "plot_stage_costs", "plot_tree"]
 
-_NOMINAL, _WEIGHTED = "0.6", "C3"
-_WIDEST_LINE, _LARGEST_MARKER, _MOST_MARKERS = 9.0, 300.0, 100
+_NOMINAL = "0.6"
+_WEIGHTED = "C3"
+_WIDEST_LINE = 9.0
+_LARGEST_MARKER = 300.0
+_MOST_MARKERS = 100
 
 
 def plot_tree(tree: ScenarioTree, weights: Data = None, *, ax: Axes | None = None) -> Axes:
@@ -84,7 +87,8 @@ def plot_stage_costs(problem: Problem, solution: Solution, *, ax: Axes | None = 
         costs = _array(torch.add(*incurred_costs(binding, tables))[:, 0])
         conditional = conditional_probabilities(tables.get("probabilities"), tables["x0"].index, torch.float64)
     tree = problem.tree
-    nominal, stages = ScenarioTree(tree.parents, conditional[:, 0].cpu()).probabilities, tree.stages.numpy()
+    nominal = ScenarioTree(tree.parents, conditional[:, 0].cpu()).probabilities
+    stages = tree.stages.numpy()
     ax = _axes(ax, "stage", "cost")
     for weights, shift, color, label in (
         (_array(nominal), -0.12, _NOMINAL, "nominal"),

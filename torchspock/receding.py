@@ -30,7 +30,8 @@ class RecedingHorizon(nn.Module):
         # A transform's tensors must not outlive it, and an exported program has no place for a plan.
         if is_transformed() or is_exported():
             return self.layer(x0, **arguments)
-        plan, self._plan = self._plan, None
+        plan = self._plan
+        self._plan = None
         solution = self.layer(
             x0, **{**arguments, "warm_start": plan if (given := arguments.get("warm_start")) is None else given}
         )

@@ -56,7 +56,8 @@ class Settings:
     backend: Literal["auto", "riccati", "condensed"] = "auto"
 
     def __post_init__(self) -> None:
-        directions, policies = tuple(_DEFAULT_ITERATIONS), ("raise", "warn", "ignore")
+        directions = tuple(_DEFAULT_ITERATIONS)
+        policies = ("raise", "warn", "ignore")
         _require(self.directions in directions, "directions", f"one of {directions}", self.directions)
         _require(self.on_failure in policies, "on_failure", f"one of {policies}", self.on_failure)
         dtypes = tuple(_DEFAULT_TOLERANCES)

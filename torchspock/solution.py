@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspock.autograd.iterate import layout_code
 from torchspock.model.tree.scenario_tree import ScenarioTree, restored_tree
+from torchspock.solver.iterate import layout_code
 from torchspock.status import Status
-from torchspock.torch_private import register_container
+from torchspock.support.torch_private import register_container
 
 
 @dataclass(frozen=True, eq=False)

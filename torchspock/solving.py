@@ -7,18 +7,19 @@ import torch
 from torch import Tensor
 
 from torchspock.autograd import operators  # noqa: F401  An exported program needs them registered.
+from torchspock.autograd.call import Call
 from torchspock.autograd.functions import Solve, never_compiled
-from torchspock.autograd.iterate import Iterate
-from torchspock.autograd.results import Results
 from torchspock.model.binding import Binding, bind
 from torchspock.model.data import Data, is_transformed
 from torchspock.model.problem import Problem
 from torchspock.model.risks.path import PathAVaR
-from torchspock.precision import widest_dtype
 from torchspock.progress import Callback
-from torchspock.reporting import Reporter, solution_of
+from torchspock.reporting.reporter import Reporter, solution_of
 from torchspock.settings import Settings, checked_settings
 from torchspock.solution import LastPlan, Solution
+from torchspock.solver.iterate import Iterate
+from torchspock.solver.results import Results
+from torchspock.support.precision import widest_dtype
 
 _NUM_RESULTS = len(Results._fields)
 _NO_ITERATE: list[Any] = [None] * len(Iterate._fields)
@@ -27,13 +28,17 @@ _NO_ITERATE: list[Any] = [None] * len(Iterate._fields)
 def check_warm_start(warm_start: Solution, binding: Binding) -> None:
     if not isinstance(warm_start, Solution):
         raise ValueError(f"warm_start must be a Solution, but is {warm_start!r:.80}")
-    structure, mine, theirs = binding.structure, binding.structure.tree, warm_start.tree
+    structure = binding.structure
+    mine = binding.structure.tree
+    theirs = warm_start.tree
     if not mine._has_shape_of(theirs):
         raise ValueError(f"warm_start must be a Solution on the same tree, {mine!r}, but is on {theirs!r}")
-    sizes, wanted = (warm_start.x.shape[-1], warm_start.u.shape[-1]), (structure.num_states, structure.num_inputs)
+    sizes = (warm_start.x.shape[-1], warm_start.u.shape[-1])
+    wanted = (structure.num_states, structure.num_inputs)
     if sizes != wanted:
         raise ValueError(f"warm_start must have (nx, nu) = {wanted}, but has {sizes}")
-    given, shape = tuple(warm_start.status.shape), binding.batch_shape
+    given = tuple(warm_start.status.shape)
+    shape = binding.batch_shape
     pairs = zip(reversed(given), reversed(shape), strict=False)
     if len(given) > len(shape) or any(size not in (1, full) for size, full in pairs):
         raise ValueError(f"warm_start must have a batch shape that broadcasts to {shape}, but has {given}")
@@ -53,7 +58,8 @@ def _warm_iterate(warm_start: Solution | None, binding: Binding) -> list[Tensor]
         check_warm_start(warm_start, binding)
     if warm_start is None or not warm_start._iterate:
         return []
-    rank, shape = warm_start.status.ndim, binding.batch_shape
+    rank = warm_start.status.ndim
+    shape = binding.batch_shape
     parts = [
         part.to(widest_dtype(binding.device)) if part.dtype == torch.float64 else part for part in warm_start._iterate
     ]
@@ -64,12 +70,15 @@ def _warm_iterate(warm_start: Solution | None, binding: Binding) -> list[Tensor]
 
 
 def _empty_solution(binding: Binding) -> Solution:
-    structure, tree = binding.structure, binding.structure.tree
+    structure = binding.structure
+    tree = binding.structure.tree
     # The outputs keep a graph, so that a loss over no samples can be differentiated like any other.
     zeros = sum(tensor.reshape(-1)[:0].to(binding.dtype) for tensor in binding.tensors.values())
     assert isinstance(zeros, Tensor)
-    x, u = zeros.view(0, tree.num_nodes, structure.num_states), zeros.view(0, tree.num_nonleaf, structure.num_inputs)
-    counts, plain = zeros.long(), zeros.detach()
+    x = zeros.view(0, tree.num_nodes, structure.num_states)
+    u = zeros.view(0, tree.num_nonleaf, structure.num_inputs)
+    counts = zeros.long()
+    plain = zeros.detach()
     results = Results(zeros, x, u, plain.view(0, tree.num_nodes), counts, counts, counts, plain, plain.bool())
     return solution_of(results, tree, binding.batch_shape)
 
@@ -113,7 +122,8 @@ def _bound(
     problem: Problem, x0: Data, u0: Data, warm_start: Solution | None, settings: Settings | None
 ) -> tuple[Binding, Settings, list[Tensor]]:
     """The checked arguments: the binding, the settings, and the warm start's iterate."""
-    chosen, binding = checked_settings(settings), bind(problem, x0, u0)
+    chosen = checked_settings(settings)
+    binding = bind(problem, x0, u0)
     if chosen.compute_dtype == torch.float64 != widest_dtype(binding.device):
         raise ValueError(f"compute_dtype must be torch.float32 on {binding.device}, which has no float64")
     if chosen.precondition == "diagonal" and isinstance(binding.structure.risk, PathAVaR):
@@ -131,10 +141,11 @@ def _solve_eagerly(
     callback: Callback | None,
 ) -> Solution:
     binding, chosen, warm = _bound(problem, x0, u0, warm_start, settings)
-    reporter, is_readable = Reporter(binding, chosen, callback), not is_transformed()
+    reporter = Reporter(binding, chosen, callback)
+    is_readable = not is_transformed()
     if 0 in binding.batch_shape:
         return reporter.report(_empty_solution(binding))
-    call = reporter.call(binding, isinstance(warm_start, LastPlan), reports_at_once=not is_readable)
+    call = Call.of(binding, reporter, isinstance(warm_start, LastPlan), reports_at_once=not is_readable)
     outputs = Solve.apply(call, *(warm or _NO_ITERATE), *binding.tensors.values())
     solution = solution_of(outputs[:_NUM_RESULTS], problem.tree, binding.batch_shape, outputs[_NUM_RESULTS:])
     if is_readable:

@@ -54,7 +54,8 @@ class Options:
 
     def __post_init__(self) -> None:
         for entry in fields(self):
-            value, rule = getattr(self, entry.name), entry.metadata["rule"]
+            value = getattr(self, entry.name)
+            rule = entry.metadata["rule"]
             if rule is not None and not rule.holds(value):
                 raise UsageError(f"{flag(entry.name)} must be {rule.expected}, got {value!r}")
 
@@ -100,7 +101,8 @@ def run_command(
     """Call `main` with the options on the command line."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     for entry in fields(kind):
-        rule, meaning = entry.metadata["rule"], entry.metadata["meaning"]
+        rule = entry.metadata["rule"]
+        meaning = entry.metadata["meaning"]
         how: dict[str, Any] = {"action": "store_true"} if entry.type is bool else {"type": entry.type}
         text = meaning if rule is None else f"{meaning}: {rule.expected}"
         parser.add_argument(flag(entry.name), default=entry.default, help=text, **how)

@@ -16,7 +16,8 @@ from training.policies import Decision
 from training.tasks.lander import Touchdown
 
 # The settings of RL Baselines3 Zoo for this environment.
-ENVIRONMENTS, ROLLOUT = 16, 1024
+ENVIRONMENTS = 16
+ROLLOUT = 1024
 ZOO = {"n_steps": ROLLOUT, "batch_size": 64, "n_epochs": 4, "gamma": 0.999, "gae_lambda": 0.98, "ent_coef": 0.01}
 
 

@@ -76,8 +76,10 @@ def train(options: Options) -> Path:
         copies = policy.offsets.repeat(len(observations), 1).requires_grad_()
         errors = action_errors(policy.controller, copies, observations, actions).T
         jacobian = torch.cat([torch.autograd.grad(row.sum(), copies, retain_graph=True)[0] for row in errors])
-        jacobian, errors = jacobian * is_hidden, errors.detach().flatten()
-        curvature, slope = jacobian.T @ jacobian / len(errors), jacobian.T @ errors / len(errors)
+        jacobian = jacobian * is_hidden
+        errors = errors.detach().flatten()
+        curvature = jacobian.T @ jacobian / len(errors)
+        slope = jacobian.T @ errors / len(errors)
 
         # Take the least damped step that is short enough to trust, and that helps.
         least_error = errors.square().mean()

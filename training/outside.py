@@ -22,7 +22,8 @@ from training.randomness import stream
 from training.rollout import rollout
 from training.task import find_task
 
-LANDER, INVENTORY = "training.tasks.lander:", "training.tasks.inventory:"
+LANDER = "training.tasks.lander:"
+INVENTORY = "training.tasks.inventory:"
 LAYERS = {"layer": "lander", "no branching": LANDER + "NO_BRANCHING", "Expectation": LANDER + "EXPECTATION"}
 VARIANTS = {
     name: f"training.tasks.lander_variants:{task}"
@@ -72,16 +73,19 @@ def _test(simulator: Simulator, policy: Policy, count: int) -> np.ndarray:
 
 
 def _fly(name: str, seed: int, options: Options) -> np.ndarray:
-    root, simulator = Path(options.logdir), find_task("lander").simulator()
+    root = Path(options.logdir)
+    simulator = find_task("lander").simulator()
     if name in LAYERS:
         policy = _trained(LAYERS[name], root / f"{name}-{seed}", seed, steps=options.steps, **LEARNING_TO_LAND)
     elif name in UNTRAINED:
         policy = LayerPolicy(UNTRAINED[name])
     elif name == "heuristic":
-        simulator, policy = baselines.plain_lander(), baselines.heuristic_policy()
+        simulator = baselines.plain_lander()
+        policy = baselines.heuristic_policy()
     else:
         frames = FRAMES_A_STEP * options.steps * (10 if "ten" in name else 1)
-        simulator, policy = baselines.plain_lander(), baselines.trained_mlp(root / f"MLP-{seed}", seed, frames)
+        simulator = baselines.plain_lander()
+        policy = baselines.trained_mlp(root / f"MLP-{seed}", seed, frames)
     return _test(simulator, policy, options.episodes)
 
 
@@ -90,7 +94,8 @@ def profits(env: str, policy: Policy) -> np.ndarray:
     """On the published seeds."""
     simulator = find_task(env).simulator()
     assert isinstance(simulator, GymnasiumBatch)
-    observation, total = simulator.reset_to(PUBLISHED_SEEDS), np.zeros(len(PUBLISHED_SEEDS))
+    observation = simulator.reset_to(PUBLISHED_SEEDS)
+    total = np.zeros(len(PUBLISHED_SEEDS))
     for _ in range(simulator.episode_length):
         observation, cost, _ = simulator.step(policy(observation).action)
         total -= cost.numpy()
@@ -99,7 +104,8 @@ def profits(env: str, policy: Policy) -> np.ndarray:
 
 def fitted_to_stocks(env: str, demand: float, seed: int, episodes: int = 16) -> LayerPolicy:
     """Starts from a belief in `demand`, and after each period descends on the error of the stocks that it planned."""
-    policy, simulator = LayerPolicy(env), find_task(env).simulator()
+    policy = LayerPolicy(env)
+    simulator = find_task(env).simulator()
     policy.offsets.data[0] = np.log(demand / policy.controller.knobs["demand"].nominal)
     observation = simulator.reset(episodes, stream("training", seed))
     for period in range(simulator.episode_length):
@@ -113,7 +119,8 @@ def fitted_to_stocks(env: str, demand: float, seed: int, episodes: int = 16) -> 
 
 
 def _stock(name: str, seed: int, options: Options) -> np.ndarray:
-    env, folder = INVENTORY + name.split()[1], Path(options.logdir) / f"{name}-{seed}"
+    env = INVENTORY + name.split()[1]
+    folder = Path(options.logdir) / f"{name}-{seed}"
     if "fitted" in name:
         return profits(env, fitted_to_stocks(env, 12.0, seed))
     return profits(env, _trained(env, folder, seed, **LEARNING_DEMAND) if "trained" in name else LayerPolicy(env))
@@ -139,7 +146,8 @@ def tail(rewards: np.ndarray) -> np.ndarray:
 
 def paired_interval(ours: np.ndarray, theirs: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> str:
     """Of the lead of `ours`. Both are `(seeds, episodes)`: the episodes are resampled together, and the seeds apart."""
-    rng, leads = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    leads = []
     for picks in rng.integers(ours.shape[1], size=(RESAMPLES, ours.shape[1])):
         first, second = (
             statistic(one[rng.integers(len(one), size=len(one))][:, picks]).mean() for one in (ours, theirs)
@@ -158,7 +166,8 @@ def _print_flights(results: dict[str, np.ndarray], first: str, others: list[str]
     print(f"| Controller | Mean | Worst tenth | Crashes, % | The {first}'s lead in the mean | In the worst tenth |")
     print("|---" * 6 + "|")
     for name in [first, *others]:
-        (rewards, crashes), statistics = results[name].swapaxes(0, 1), (mean, tail)
+        rewards, crashes = results[name].swapaxes(0, 1)
+        statistics = (mean, tail)
         cells = [*(_with_seeds(one(rewards), 0) for one in statistics), _with_seeds(100 * crashes.mean(1), 1)]
         cells += ["" if name == first else paired_interval(results[first][:, 0], rewards, one) for one in statistics]
         print("|", " | ".join([name, *cells]), "|")
@@ -193,7 +202,8 @@ def draw_curves(root: Path, seeds: int) -> None:
 
 
 def main(options: Options) -> None:
-    root, results = Path(options.logdir), {}
+    root = Path(options.logdir)
+    results = {}
     for name, (measure, is_seeded) in ROWS.items():
         if options.only in name:
             seeds = range(options.seeds if is_seeded else 1)

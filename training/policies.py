@@ -28,7 +28,8 @@ class LayerPolicy(nn.Module):
     def __init__(self, env: str) -> None:
         super().__init__()
         task = find_task(env)
-        self.controller, simulator = task.controller(), task.simulator()
+        self.controller = task.controller()
+        simulator = task.simulator()
         knobs = getattr(self.controller, "knobs", None)
         if not (isinstance(knobs, dict) and knobs and all(isinstance(knob, Knob) for knob in knobs.values())):
             raise UsageError(f"Task's controller must have knobs, a dict of one Knob or more, but has {knobs!r}")

@@ -39,7 +39,8 @@ class ClosedLoop(nn.Module):
 
     def __init__(self, simulator: Simulator, policy: nn.Module) -> None:
         super().__init__()
-        self.simulator, self.policy = simulator, policy
+        self.simulator = simulator
+        self.policy = policy
 
     def forward(self, count: int, generator: torch.Generator, share: slice) -> Episodes:
         return rollout(self.simulator, self.policy, count, generator, share=share)

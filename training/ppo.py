@@ -17,7 +17,8 @@ from training.rollout import Episodes, rollout
 from training.run import Run
 from training.task import find_task
 
-CRITIC_UPDATES, CRITIC_BATCH = 100, 256
+CRITIC_UPDATES = 100
+CRITIC_BATCH = 256
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ def averse_costs(episodes: Episodes, level: float, weight: float) -> Tensor:
 def excess_costs(episodes: Episodes, costs: Tensor, values: Tensor, discount: float, trace: float) -> Tensor:
     """Generalised advantages, as costs, `(batch, length)`, from the critic's `values`, `(batch, length + 1)`."""
     following = values[:, 1:] * (episodes.observations[:, 1:, -1] < 1)  # a truncation keeps its value
-    errors, found = (costs + discount * following - values[:, :-1]) * episodes.running, [torch.zeros_like(costs[:, 0])]
+    errors = (costs + discount * following - values[:, :-1]) * episodes.running
+    found = [torch.zeros_like(costs[:, 0])]
     for error in reversed(errors.unbind(1)):
         found.append(error + discount * trace * found[-1])
     return torch.stack(found[:0:-1], dim=1)
@@ -59,7 +61,8 @@ def excess_costs(episodes: Episodes, costs: Tensor, values: Tensor, discount: fl
 
 def train(options: Options) -> Path:
     """Train, and return the checkpoint's path."""
-    share, run = own_share(options.episodes), Run("ppo", options, options.policy)
+    share = own_share(options.episodes)
+    run = Run("ppo", options, options.policy)
     simulator = find_task(options.env).simulator(options.device)
     policy = POLICIES[options.policy](options.env).to(options.device)
     # Under a tail objective, what is still to pay depends on what has been paid.
@@ -89,14 +92,16 @@ def train(options: Options) -> Path:
         run.anneal(optimizer)
         run.anneal(critic_optimizer)
         spent = nn.functional.pad(episodes.costs.cumsum(1), (1, 0))[..., None]
-        states, is_step = torch.cat([episodes.observations, spent / simulator.cost_scale], -1), episodes.running
+        states = torch.cat([episodes.observations, spent / simulator.cost_scale], -1)
+        is_step = episodes.running
         costs = averse_costs(episodes, options.cvar_level, options.cvar_weight) / simulator.cost_scale
 
         # The first critic knows nothing, so it is fitted to whole returns before it judges any action.
         with torch.no_grad():
             values = critic(states)[..., 0]
             excess = excess_costs(episodes, costs, values, options.discount, options.trace if run.step else 1.0)
-        visited, targets = states[:, :-1][is_step], (values[:, :-1] + excess)[is_step]
+        visited = states[:, :-1][is_step]
+        targets = (values[:, :-1] + excess)[is_step]
         for rows in torch.randint(len(targets), (CRITIC_UPDATES, CRITIC_BATCH), generator=own):
             critic_loss = descend(
                 critic, critic_optimizer, (critic(visited[rows])[:, 0] - targets[rows]).square().mean()
@@ -107,7 +112,8 @@ def train(options: Options) -> Path:
 
         excess = excess[is_step] - mean_over_processes(excess[is_step])
         excess = excess / (math.sqrt(mean_over_processes(excess.square())) + 1e-12)
-        drawn, was_solved = episodes.drawn[is_step], episodes.solved[is_step]
+        drawn = episodes.drawn[is_step]
+        was_solved = episodes.solved[is_step]
         before = log_density(drawn, episodes.means[is_step])
         for _ in range(options.epochs):
             for rows in torch.randperm(len(excess), generator=own).tensor_split(options.updates):

@@ -28,11 +28,13 @@ class Replay:
     """The latest `capacity` transitions."""
 
     def __init__(self, capacity: int, device: str) -> None:
-        self._capacity, self._device = capacity, device
+        self._capacity = capacity
+        self._device = device
         self._columns: list[Tensor] = []
 
     def add(self, episodes: Episodes) -> None:
-        observations, costs = episodes.observations, episodes.costs
+        observations = episodes.observations
+        costs = episodes.costs
         parts = observations[:, :-1], episodes.actions, costs, observations[:, 1:], costs.cumsum(1) - costs
         new = [part[episodes.running] for part in parts]
         old = self._columns or [column[:0] for column in new]

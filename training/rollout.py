@@ -66,7 +66,9 @@ def rollout(
     `deviation` maps observations to the size of the exploration noise, which comes from `noise` or from `generator`.
     """
     observation = simulator.reset(count, generator, share)
-    observations, steps, knobs = [observation], [], []
+    observations = [observation]
+    steps = []
+    knobs = []
     with closed_loop(policy):
         for _ in range(simulator.episode_length):
             running = torch.ones_like(observation[:, 0], dtype=torch.bool)

@@ -26,7 +26,9 @@ class Run:
     """
 
     def __init__(self, script: str, options: TrainingOptions, policy_kind: str) -> None:
-        self.options, self.step, self._iteration = options, 0, 0
+        self.options = options
+        self.step = 0
+        self._iteration = 0
         self.generator = stream("training", options.seed)
         self.path = Path(options.logdir or f"runs/{script}-{options.env.replace(':', '.')}-{options.seed}") / FILE_NAME
         self._header = {"script": script, "policy_kind": policy_kind, "options": asdict(options)}
@@ -41,7 +43,8 @@ class Run:
         """
         if self.path.exists():
             self._restore(parts, stride)
-        total, self._stride = stride * math.ceil(self.options.steps / stride), stride
+        total = stride * math.ceil(self.options.steps / stride)
+        self._stride = stride
         if not self._is_leader:
             while self.step < self.options.steps:
                 yield
@@ -58,7 +61,8 @@ class Run:
         ):
             while self.step < self.options.steps:
                 yield
-                self.step, self._iteration = self.step + self._stride, self._iteration + 1
+                self.step = self.step + self._stride
+                self._iteration = self._iteration + 1
                 self._report(writer, bar, self._stride)
                 if self.step >= self.options.steps or self._iteration % self.options.checkpoint_every == 0:
                     writer.flush()
@@ -111,5 +115,6 @@ class Run:
         check_knobs(self.path, saved, parts["policy"])
         for name, part in parts.items():
             part.load_state_dict(saved["parts"][name])
-        self.step, self._iteration = saved["step"], saved.get("iteration", saved["step"] // stride)
+        self.step = saved["step"]
+        self._iteration = saved.get("iteration", saved["step"] // stride)
         self.generator.set_state(saved["generator"])

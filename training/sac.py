@@ -24,7 +24,8 @@ QUANTILES = 24
 HUBER_WIDTH = 0.3
 TARGET_RATE = 0.1
 LOG_DEVIATIONS = (math.log(0.05), math.log(1.0))
-FIRST_TEMPERATURE, TEMPERATURE_LEARNING_RATE = 0.05, 0.02
+FIRST_TEMPERATURE = 0.05
+TEMPERATURE_LEARNING_RATE = 0.02
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,8 @@ def train(options: Options) -> Path:
         # Solves are the dear part, so the critics' updates share one large batch of the layer's next actions.
         pool = replay.sample(options.pool_size, run.generator)
         with torch.no_grad():
-            following, deviation = policy(pool.next_observation), exploration(pool.next_observation)
+            following = policy(pool.next_observation)
+            deviation = exploration(pool.next_observation)
         for _ in range(options.critic_updates):
             rows = torch.randint(options.pool_size, (options.batch_size,), generator=run.generator)
             batch = pool.select(rows)
@@ -149,7 +151,8 @@ def train(options: Options) -> Path:
             continue
         for _ in range(options.updates):
             batch = replay.sample(options.batch_size, run.generator)
-            decision, deviation = policy(batch.observation), exploration(batch.observation)
+            decision = policy(batch.observation)
+            deviation = exploration(batch.observation)
             to_go = critics(batch.observation, sample(batch.observation, decision.action, deviation))
             # Together, the batch's states give the distribution of a whole episode's cost. Taking the tail of each
             # state's own cost-to-go instead would guard against the worst even in episodes that are going well.

@@ -11,8 +11,8 @@ import torch
 import torchspock as ts
 from tests.model_cases import NAN, cart
 from tests.solver_cases import IGNORE, STARTS, leaf, learnable
-from torchspock.autograd import preparation
-from torchspock.autograd.preparation import SETUPS
+from torchspock.solver import solver as preparation
+from torchspock.solver.solver import SETUPS
 from torchspock.solver.system import System
 
 

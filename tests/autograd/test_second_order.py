@@ -13,7 +13,7 @@ from tests.autograd.test_gradient_failed import failing  # noqa: F401
 from tests.autograd.test_gradients import GRADCHECK, variation
 from tests.model_cases import NAN, cart, tensor
 from tests.solver_cases import DOOMED, IGNORE, STARTS, assert_near, leaf
-from tests.test_memory import in_pieces_of
+from tests.test_memory import in_chunks_of
 from tests.variations import STEP, TIGHT, Variation
 from torchspock.sensitivity.linearised import Linearised
 
@@ -151,9 +151,9 @@ def loss(x0, R, settings=IGNORE):
     return (solution.u0[..., 0].square() + solution.value).sum()
 
 
-@pytest.mark.parametrize("piece", [2, 10])
-def test_failed_samples_add_nothing_and_shared_data_get_the_sum(piece, monkeypatch):
-    in_pieces_of(piece, monkeypatch)
+@pytest.mark.parametrize("chunk", [2, 10])
+def test_failed_samples_add_nothing_and_shared_data_get_the_sum(chunk, monkeypatch):
+    in_chunks_of(chunk, monkeypatch)
     starts, R = tensor([*STARTS[:3], DOOMED, [NAN, 0]]), tensor([[0.7]])
     (on_starts, mixed), (_, on_R) = functional.hessian(loss, (starts, R))
     alone = [functional.hessian(loss, (start, R)) for start in starts[:3]]

@@ -7,14 +7,14 @@ import torchspock as ts
 from tests.linalg.dense_kkt import DenseKKT
 from tests.model_cases import IRREGULAR, conic_avar, gram, lowered, randn
 from torchspock.cones import CurvedCone, Nonnegative, SecondOrder
-from torchspock.linalg import riccati
-from torchspock.linalg.condensed import Condensed
+from torchspock.linalg.condensed.levels import Shape
+from torchspock.linalg.condensed.subtrees import Condensed
 from torchspock.linalg.curvature import CostCurvature, Curvature, RiskCurvature, RowCurvature
 from torchspock.linalg.layout import Layout
-from torchspock.linalg.levels import Shape
 from torchspock.linalg.node_operator import NodeOperator
+from torchspock.linalg.riccati import recursion as riccati
 from torchspock.linalg.topology import Topology
-from torchspock.standard_form import Cost, NodeMatrix, RiskRows, RiskSet, StandardForm
+from torchspock.model.standard_form import Cost, NodeMatrix, RiskRows, RiskSet, StandardForm
 
 NX, NU = 2, 2
 # A chain before, between and after stages that branch, of which one is regular and one is not.
@@ -94,7 +94,7 @@ class Case:
 
     def factor(self):
         curvature = self.curvature()
-        self.backend.factoring(curvature)()
+        self.backend.bind_factor(curvature)()
         self.dense = [DenseKKT(self.form, self.topology, self.layout, curvature, k) for k in range(self.batch)]
 
     def curvature(self):

@@ -7,16 +7,16 @@ import torch
 import torchspock as ts
 from benchmarks.workloads import families
 from tests.model_cases import cart
-from tests.solver.operators.cases import EDGE_CASES, EDGE_START, prepared_whole
+from tests.solver.first_order.cases import EDGE_CASES, EDGE_START, prepared_whole
 from tests.solver_cases import STARTS, assert_near, assert_same_solution, gradients, leaf, learnable, loss_of
 from tests.test_devices import FEATURES
-from torchspock.autograd.preparation import SETUPS
-from torchspock.linalg import riccati
 from torchspock.linalg.choice import choose_backend
-from torchspock.linalg.condensed import Condensed
-from torchspock.linalg.levels import Shape
-from torchspock.linalg.riccati import Riccati
+from torchspock.linalg.condensed.levels import Shape
+from torchspock.linalg.condensed.subtrees import Condensed
+from torchspock.linalg.riccati import recursion as riccati
+from torchspock.linalg.riccati.recursion import Riccati
 from torchspock.solver import system
+from torchspock.solver.solver import SETUPS
 
 
 def condensed(stages):

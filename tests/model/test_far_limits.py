@@ -6,7 +6,7 @@ import torch
 
 import torchspock as ts
 from tests.model_cases import INF, cart, lowered, tensor
-from torchspock.standard_form import map_tensors
+from torchspock.model.standard_form import map_tensors
 
 DTYPES = [torch.float64, torch.float32]
 LARGEST32, LARGEST64 = (torch.finfo(dtype).max for dtype in DTYPES[::-1])

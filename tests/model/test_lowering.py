@@ -14,11 +14,11 @@ from torchspock.model.lowering import lower
 from torchspock.model.problem import Problem
 from torchspock.model.recursion import nested_risk
 from torchspock.model.risks import AVaR, ChiSquared, EVaR, MeanAVaR, TotalVariation, WorstCase
+from torchspock.model.standard_form import map_tensors
 from torchspock.model.terms.constraints import Ball, ConicConstraint, Polyhedron, RateLimit
 from torchspock.model.terms.penalties import L1, RatePenalty, SoftBox
 from torchspock.model.tree import ScenarioTree
 from torchspock.model.tree.index import tree_index
-from torchspock.standard_form import map_tensors
 
 
 def floats(form):

@@ -10,8 +10,8 @@ from benchmarks.workloads import families
 from benchmarks.workloads.hard_batches import hard_batch
 from tests.model_cases import tensor
 from tests.solver_cases import assert_near, leaf
-from torchspock.linalg.condensed import Condensed
-from torchspock.linalg.riccati import Riccati
+from torchspock.linalg.condensed.subtrees import Condensed
+from torchspock.linalg.riccati.recursion import Riccati
 from torchspock.sensitivity import attempts, linearised
 
 BACKENDS = ("auto", "riccati", "condensed")

@@ -7,11 +7,10 @@ import torchspock as ts
 from tests.model_cases import cart
 from tests.solver_cases import DOOMED, STARTS, assert_same_solution
 from torchspock import Step
-from torchspock.solver import driver
-from torchspock.solver.directions.newton import constants
+from torchspock.solver import constants, driver
 from torchspock.solver.epochs import NewtonEpoch
-from torchspock.solver.operators.fitted import FittedOperator
-from torchspock.solver.operators.paper import PaperOperator
+from torchspock.solver.first_order.fitted import FittedOperator
+from torchspock.solver.first_order.paper import PaperOperator
 from torchspock.solver.supermann import Evaluation, supermann
 
 OPERATORS = {True: FittedOperator, "diagonal": PaperOperator}

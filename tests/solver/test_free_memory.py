@@ -9,8 +9,8 @@ import pytest
 import torch
 
 from tests.model_cases import cart, lowered
+from torchspock.model.standard_form import map_tensors
 from torchspock.solver import free_memory, memory
-from torchspock.standard_form import map_tensors
 
 GB = 1 << 30
 CPU = torch.device("cpu")

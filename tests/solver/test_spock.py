@@ -6,7 +6,7 @@ import torch
 import torchspock as ts
 from benchmarks.workloads import families
 from tests.model_cases import cart
-from tests.solver.operators import cases
+from tests.solver.first_order import cases
 from tests.solver_cases import DOOMED, STARTS, assert_near, assert_same_solution, gradients, leaf, learnable, loss_of
 from torchspock.solver import system
 

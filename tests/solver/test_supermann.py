@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import pytest
 import torch
 
-from tests.solver.operators.cases import random_like
+from tests.solver.first_order.cases import random_like
 from torchspock import Step
-from torchspock.solver.directions.anderson import Anderson
+from torchspock.solver.first_order.anderson import Anderson
 from torchspock.solver.supermann import Evaluation, supermann
 
 ZEROS = torch.zeros(6, 8, dtype=torch.float64)

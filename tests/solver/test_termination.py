@@ -7,8 +7,8 @@ import torch
 
 import torchspock as ts
 from tests.model_cases import INF, cart
-from tests.solver.operators import cases
-from torchspock.solver.operators.paper import PaperOperator
+from tests.solver.first_order import cases
+from torchspock.solver.first_order.paper import PaperOperator
 from torchspock.solver.system import Point
 from torchspock.solver.termination import residuals
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchspock.autograd.call import Call
-from torchspock.autograd.iterate import Iterate
-from torchspock.autograd.pieces import Piece, differentiate
+from torchspock.autograd.chunks import ChunkAttempt, differentiate
 from torchspock.sensitivity.gradient import Gradient
+from torchspock.solver.iterate import Iterate
 
 
 def as_leaves(tensors: Sequence[Tensor], wanted: Sequence[bool]) -> list[Tensor]:
@@ -29,11 +29,11 @@ def backward_pass(
     seeds: list[Tensor] = []
     prices_are_flat: list[bool] = []
 
-    def work(piece: Piece) -> Tensor:
+    def work(chunk: ChunkAttempt) -> Tensor:
         with torch.enable_grad():
-            form = piece.own_form()
+            form = chunk.own_form()
         with torch.inference_mode():
-            gradient = Gradient(piece.attempt, *piece.own_upstream(upstream), form)
+            gradient = Gradient(chunk.attempt, *chunk.own_upstream(upstream), form)
             pairs = gradient.of(form)
             prices_are_flat.extend(gradient.flatness(form, pairs))
         outputs.extend(tensor for tensor, _ in pairs)
@@ -56,11 +56,11 @@ def _start_gradient(
     x0 = call.bound(tensors).tensors["x0"]
     total = x0.new_zeros(len(iterate.is_solved), x0.shape[-1])
 
-    def work(piece: Piece) -> Tensor:
+    def work(chunk: ChunkAttempt) -> Tensor:
         with torch.inference_mode():
-            gradient = Gradient(piece.attempt, *piece.own_upstream(upstream), None)
-            own = gradient.root()[piece.lowered.state_columns].T
-        total[piece.samples] += own
+            gradient = Gradient(chunk.attempt, *chunk.own_upstream(upstream), None)
+            own = gradient.root()[chunk.lowered.state_columns].T
+        total[chunk.samples] += own
         return gradient.is_valid
 
     differentiate(call, tensors, iterate, work, needs_form=False)

@@ -1,28 +1,16 @@
 """What the two passes of one call share, apart from the tensors that autograd sees."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchspock.autograd.results import Results
 from torchspock.model.binding import Binding
+from torchspock.reporting.notes import Notes, Plan
+from torchspock.reporting.reporter import Reporter
 from torchspock.settings import Settings
 from torchspock.solver.batch import Observer
-
-Plan = Callable[[], Sequence[Tensor]]
-"""Makes `x`, `u` and `risk_weights` again from the iterate, so that a graph need not hold them for an error."""
-
-
-@dataclass
-class Notes:
-    """What a solve leaves behind that is not a tensor."""
-
-    reasons: dict[str, Tensor] = field(default_factory=dict)
-    backend: str | None = None
-    """The name of the back end that was chosen, if the settings are `verbose` and the method needs one."""
-    is_mapped: bool = False
-    """Whether `vmap` has joined an axis to the batch."""
+from torchspock.solver.results import Results
 
 
 @dataclass(frozen=True)
@@ -36,10 +24,24 @@ class Call:
     observer: Observer | None
     on_results: Callable[[Results], None] | None
     """Applies the policy on failures, where the caller cannot read the results."""
-    on_unsettled: Callable[[Tensor, Plan], None]
+    on_failed: Callable[[Tensor, Plan], None]
     """Is given the samples of the forward pass, `(batch,)`, whose derivative did not settle."""
     on_flat: Callable[[], None]
     """Is called when the gradient in the prices is zero because the problem is linear."""
+
+    @classmethod
+    def of(cls, binding: Binding, reporter: Reporter, is_warm_old: bool, reports_at_once: bool) -> "Call":
+        """Give a call that `reports_at_once`, within the forward pass, if the caller cannot read the results."""
+        return cls(
+            replace(binding, tensors=dict.fromkeys(binding.tensors)),  # type: ignore[arg-type]
+            reporter.settings,
+            reporter.notes,
+            is_warm_old,
+            reporter.monitor,
+            reporter.on_results if reports_at_once else None,
+            reporter.on_failed,
+            reporter.on_flat,
+        )
 
     def bound(self, tensors: Sequence[Tensor]) -> Binding:
         """The binding with these values for its tensors."""

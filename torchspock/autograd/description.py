@@ -34,7 +34,8 @@ def _read(plain: Any) -> Any:
         return ...
     if tag != "object":
         return float.fromhex(rest[0]) if tag == "float" else getattr(torch, rest[0].removeprefix("torch."))
-    name, attributes = rest[0], {key: _read(value) for key, value in rest[1:]}
+    name = rest[0]
+    attributes = {key: _read(value) for key, value in rest[1:]}
     found: Any = object.__new__(class_named(name, attributes))
     for key, value in attributes.items():
         object.__setattr__(found, key, value)
@@ -90,5 +91,6 @@ def _description(tree: str, text: str, shapes: tuple[tuple[int, ...], ...]) -> D
     built = {
         name: built_slot(name, shape) for name, shape in zip(named, shapes, strict=True) if name not in structure.slots
     }
-    structure, batched = replace(structure, slots=structure.slots | built), (name for name, _, holds in data if holds)
+    structure = replace(structure, slots=structure.slots | built)
+    batched = (name for name, _, holds in data if holds)
     return Description(structure, tuple(named), frozenset(batched), settings, is_warm_old)

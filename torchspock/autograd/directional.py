@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchspock.autograd.backward import as_leaves
 from torchspock.autograd.call import Call
-from torchspock.autograd.iterate import Iterate
-from torchspock.autograd.pieces import Piece, differentiate
+from torchspock.autograd.chunks import ChunkAttempt, differentiate
 from torchspock.sensitivity.tangent import Direction, Tangent, gradients
+from torchspock.solver.iterate import Iterate
 
 
 def _direction(leaves: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Direction:
@@ -29,13 +29,13 @@ def tangent_pass(
         leaves = as_leaves(tensors, [part is not None for part in tangents])
         direction = _direction(leaves, tangents)
 
-        def work(piece: Piece) -> Tensor:
-            tangent = Tangent(piece.attempt, piece.own_form(), direction)
-            z = piece.attempt.system.layout.z(tangent.change.primal)
-            x = z[:, piece.lowered.state_columns]
-            u = z[: tree.num_nonleaf, piece.lowered.input_columns]
+        def work(chunk: ChunkAttempt) -> Tensor:
+            tangent = Tangent(chunk.attempt, chunk.own_form(), direction)
+            z = chunk.attempt.system.layout.z(tangent.change.primal)
+            x = z[:, chunk.lowered.state_columns]
+            u = z[: tree.num_nonleaf, chunk.lowered.input_columns]
             for total, part in zip(totals, (tangent.value, x, u), strict=True):
-                total[piece.samples] += torch.where(tangent.is_valid, part, 0).movedim(-1, 0)
+                total[chunk.samples] += torch.where(tangent.is_valid, part, 0).movedim(-1, 0)
             return tangent.is_valid
 
         differentiate(call, leaves, iterate, work, keeps_graph=True)
@@ -58,10 +58,10 @@ def curvature_pass(
         totals = [torch.zeros_like(leaf) for leaf in inputs]
         direction = _direction(leaves, tangents)
 
-        def work(piece: Piece) -> Tensor:
-            tangent = Tangent(piece.attempt, piece.own_form(), direction)
+        def work(chunk: ChunkAttempt) -> Tensor:
+            tangent = Tangent(chunk.attempt, chunk.own_form(), direction)
             with torch.inference_mode():
-                own = piece.own_upstream(upstream)
+                own = chunk.own_upstream(upstream)
             for total, part in zip(totals, gradients(tangent.of_gradient(*own), inputs), strict=True):
                 total += part
             return tangent.is_valid

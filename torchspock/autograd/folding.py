@@ -6,12 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
-from torchspock.autograd.call import Call, Plan
+from torchspock.autograd.call import Call
+from torchspock.reporting.notes import Plan
 
 
 class Fold:
     def __init__(self, call: Call, tensors: Sequence[Tensor], dims: Sequence[int | None], size: int) -> None:
-        self._size, self._names, self._batched = size, list(call.binding.tensors), call.binding.batched
+        self._size = size
+        self._names = list(call.binding.tensors)
+        self._batched = call.binding.batched
         named = zip(self._names, tensors, dims, strict=True)
         self._inner = next((tensor.shape[int(dim == 0)] for name, tensor, dim in named if name in self._batched), 1)
 
@@ -45,9 +48,9 @@ class Fold:
         def by_index(tensor: Tensor) -> Tensor:  # axes that an outer `vmap` has joined stay
             return tensor.unflatten(0, (-1, self._size, self._inner))
 
-        def on_unsettled(flags: Tensor, plan: Plan) -> None:
-            call.on_unsettled(
+        def on_failed(flags: Tensor, plan: Plan) -> None:
+            call.on_failed(
                 by_index(flags).any(1).flatten(), lambda: [by_index(part)[:, 0].flatten(0, 1) for part in plan()]
             )
 
-        return replace(call, on_unsettled=on_unsettled)
+        return replace(call, on_failed=on_failed)

@@ -8,29 +8,30 @@ import torch
 from torch import Tensor
 
 from torchspock.autograd.call import Call
-from torchspock.autograd.iterate import Iterate, layout_code
-from torchspock.autograd.preparation import Prepared, borrowed
-from torchspock.autograd.results import Results, results_of
 from torchspock.model.lowering import Lowered
 from torchspock.progress import Step
 from torchspock.solver.batch import RUNNING, Observer
 from torchspock.solver.driver import solve_batch
-from torchspock.solver.moving_on import moved_on
+from torchspock.solver.iterate import Iterate, layout_code
+from torchspock.solver.newton.moving_on import moved_on
+from torchspock.solver.results import Results, results_of
+from torchspock.solver.solver import Prepared, borrowed
 from torchspock.status import Status
 
 
 def _as_whole_batch(observer: Observer, samples: slice, residuals: Tensor) -> Observer:
-    """Shows a piece's steps as those of the batch, whose latest `residuals` it keeps."""
+    """Shows a chunk's steps as those of the batch, whose latest `residuals` it keeps."""
 
     def observe(steps: Tensor, own: Tensor) -> None:
         whole = steps.new_full(residuals.shape, Step.FINISHED)
-        whole[samples], residuals[samples] = steps, own
+        whole[samples] = steps
+        residuals[samples] = own
         observer(whole, residuals.clone())
 
     return observe
 
 
-def _solve_piece(
+def _solve_chunk(
     call: Call, lowered: Lowered, prepared: Prepared, warm: Iterate | None, observer: Observer | None, started: float
 ) -> tuple[Tensor, ...]:
     """The fields of its `Results`, and then those of its `Iterate`."""
@@ -39,7 +40,8 @@ def _solve_piece(
     prepared.last_attempt = None
     with torch.inference_mode():
         status = torch.where(lowered.infeasible, Status.INFEASIBLE, RUNNING)
-        status, earlier = status.masked_fill_(lowered.invalid, Status.INVALID_DATA)[samples], None
+        status = status.masked_fill_(lowered.invalid, Status.INVALID_DATA)[samples]
+        earlier = None
         code = layout_code(prepared.layout)
         if warm is not None and ((warm := warm.part(samples)).code == code).all():  # the host waits for the device here
             last = prepared.shifted(warm.point(settings.compute_dtype, prepared.system), -1)
@@ -53,28 +55,33 @@ def _solve_piece(
 
 def forward_pass(call: Call, tensors: Sequence[Tensor], warm: Iterate | None) -> tuple[Results, Iterate]:
     """Solve the problem whose data are `tensors`, in the order of the binding's names."""
-    started, settings, notes = time.perf_counter(), call.settings, call.notes
+    started = time.perf_counter()
+    settings = call.settings
+    notes = call.notes
     has_factors = settings.directions == "newton" or settings.precondition != "diagonal" or warm is not None
     with borrowed(call.bound(tensors), settings) as setup:
         settings = setup.fitted(settings)
         call = replace(call, settings=settings)
-        lowered, batch = setup.lowered, setup.lowered.form.batch_size
+        lowered = setup.lowered
+        batch = setup.lowered.form.batch_size
         residuals = lowered.form.root.new_full((batch,), torch.inf)
         outputs: tuple[Tensor, ...] = ()
-        for prepared in setup.pieces(settings, has_factors):
-            notes.reasons, samples = lowered.reasons, prepared.samples
+        for prepared in setup.chunks(settings, has_factors):
+            notes.reasons = lowered.reasons
+            samples = prepared.samples
             if settings.verbose and has_factors:
                 notes.backend = torch.inference_mode()(lambda system: system.backend.name)(prepared.system)
             observer = call.observer and _as_whole_batch(call.observer, samples, residuals)
-            parts = _solve_piece(call, lowered, prepared, warm, observer, started)
-            del prepared  # the next piece needs its memory
+            parts = _solve_chunk(call, lowered, prepared, warm, observer, started)
+            del prepared  # the next chunk needs its memory
             if len(parts[0]) == batch:
                 outputs = parts
                 break
             outputs = outputs or tuple(part.new_empty(batch, *part.shape[1:]) for part in parts)
             for whole, part in zip(outputs, parts, strict=True):
                 whole[samples] = part
-    results, iterate = Results(*outputs[: len(Results._fields)]), Iterate(*outputs[len(Results._fields) :])
+    results = Results(*outputs[: len(Results._fields)])
+    iterate = Iterate(*outputs[len(Results._fields) :])
     if call.on_results is not None:
         call.on_results(results)
     return results, iterate

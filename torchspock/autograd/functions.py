@@ -18,12 +18,14 @@ from torchspock.autograd.call import Call
 from torchspock.autograd.directional import curvature_pass, tangent_pass
 from torchspock.autograd.folding import Fold
 from torchspock.autograd.forward import forward_pass
-from torchspock.autograd.iterate import Iterate
 from torchspock.autograd.one_by_one import is_in_older_vmap, one_by_one
-from torchspock.autograd.results import Results
-from torchspock.precision import plain_arithmetic
+from torchspock.solver.iterate import Iterate
+from torchspock.solver.results import Results
+from torchspock.support.precision import plain_arithmetic
 
-_NUM_ITERATE, _NUM_RESULTS, _NUM_DIFFERENTIABLE = len(Iterate._fields), len(Results._fields), 3
+_NUM_ITERATE = len(Iterate._fields)
+_NUM_RESULTS = len(Results._fields)
+_NUM_DIFFERENTIABLE = 3
 Parts = Sequence[Tensor | None]
 
 
@@ -55,8 +57,10 @@ class _Point(NamedTuple):
         is_zero = any(parts is not None and all(part is None for part in parts) for parts in (upstream, tangents))
         if is_zero or not any(is_needed):
             return [None] * len(is_needed)
-        job, data = _Job(self.call, upstream is not None, tangents is not None, wanted), self.data
-        upstream, tangents = upstream or [None] * _NUM_DIFFERENTIABLE, tangents or [None] * len(data)
+        job = _Job(self.call, upstream is not None, tangents is not None, wanted)
+        data = self.data
+        upstream = upstream or [None] * _NUM_DIFFERENTIABLE
+        tangents = tangents or [None] * len(data)
 
         def apply(*directions: Tensor | None) -> Sequence[Tensor]:
             held: Sequence[Any] = [*data, *directions[:_NUM_DIFFERENTIABLE]]
@@ -78,7 +82,8 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(call: Call, *tensors: Any) -> tuple[Tensor, ...]:
-        warm, data = tensors[:_NUM_ITERATE], tensors[_NUM_ITERATE:]
+        warm = tensors[:_NUM_ITERATE]
+        data = tensors[_NUM_ITERATE:]
         with plain_arithmetic(data[0]):
             results, iterate = forward_pass(call, data, None if warm[0] is None else Iterate(*warm))
         return (*results, *iterate)
@@ -93,7 +98,8 @@ class Solve(torch.autograd.Function):
     @staticmethod
     @never_compiled
     def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
-        saved, wanted = ctx.saved_tensors, ctx.needs_input_grad[1 + _NUM_ITERATE :]
+        saved = ctx.saved_tensors
+        wanted = ctx.needs_input_grad[1 + _NUM_ITERATE :]
         point = _Point(ctx.call, saved[:_NUM_ITERATE], saved[_NUM_ITERATE:])
         return (None,) * (1 + _NUM_ITERATE) + tuple(point.derivative(upstream[:_NUM_DIFFERENTIABLE], None, wanted))
 
@@ -105,12 +111,11 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], call: Call, *tensors: Any) -> tuple[Any, Any]:
-        data, dims = tensors[_NUM_ITERATE:], in_dims[1 + _NUM_ITERATE :]
+        data = tensors[_NUM_ITERATE:]
+        dims = in_dims[1 + _NUM_ITERATE :]
         fold = Fold(call, data, dims, info.batch_size)
-        warm, call = (
-            map(fold.batch, tensors[:_NUM_ITERATE], in_dims[1:]),
-            fold.call(call, [dim is not None for dim in dims]),
-        )
+        warm = map(fold.batch, tensors[:_NUM_ITERATE], in_dims[1:])
+        call = fold.call(call, [dim is not None for dim in dims])
         call.notes.is_mapped = True
         outputs = Solve.apply(call, *warm, *fold.data(call, data, dims))
         return tuple(map(fold.undo, outputs)), (0,) * len(outputs)
@@ -162,16 +167,14 @@ class Derivative(torch.autograd.Function):
     def backward(ctx: Any, *given: Tensor | None) -> Any:
         job = ctx.job
         iterate, data, upstream, tangents = job.parts(ctx.saved_tensors)
-        point, (_, wants_data, wants_upstream, wants_tangents) = (
-            _Point(job.call, iterate, data),
-            job.parts(ctx.needs_input_grad[1:]),
-        )
-        on_data, on_upstream, on_tangents = [None] * len(data), [None] * _NUM_DIFFERENTIABLE, [None] * len(data)
+        point = _Point(job.call, iterate, data)
+        _, wants_data, wants_upstream, wants_tangents = job.parts(ctx.needs_input_grad[1:])
+        on_data = [None] * len(data)
+        on_upstream = [None] * _NUM_DIFFERENTIABLE
+        on_tangents = [None] * len(data)
         if not job.has_upstream:
-            on_data, on_tangents = (
-                point.derivative(given, tangents, wants_data),
-                point.derivative(given, None, wants_tangents),
-            )
+            on_data = point.derivative(given, tangents, wants_data)
+            on_tangents = point.derivative(given, None, wants_tangents)
             return None, *[None] * _NUM_ITERATE, *on_data, *on_upstream, *on_tangents
         parts = iter(given)
         direction = [next(parts) if is_wanted else None for is_wanted in job.wanted]
@@ -188,7 +191,8 @@ class Derivative(torch.autograd.Function):
     def jvp(ctx: Any, _: None, *moves: Tensor | None) -> Any:
         job = ctx.job
         iterate, data, upstream, _ = job.parts(ctx.saved_tensors)
-        point, (_, of_data, of_upstream, of_tangents) = _Point(job.call, iterate, data), job.parts(moves)
+        point = _Point(job.call, iterate, data)
+        _, of_data, of_upstream, of_tangents = job.parts(moves)
         if job.has_tangents and any(part is not None for part in of_data):
             raise NotImplementedError("torchspock has no forward mode over forward mode: use torch.func.hessian")
         if job.has_tangents:
@@ -207,8 +211,10 @@ class Derivative(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], job: _Job, *tensors: Any) -> tuple[Any, Any]:
-        (iterate, data, upstream, tangents), dims = job.parts(tensors), job.parts(in_dims[1:])
-        fold, wanted = Fold(job.call, data, dims[1], info.batch_size), job.wanted or [False] * len(data)
+        iterate, data, upstream, tangents = job.parts(tensors)
+        dims = job.parts(in_dims[1:])
+        fold = Fold(job.call, data, dims[1], info.batch_size)
+        wanted = job.wanted or [False] * len(data)
         # Each mapped index has its own gradient and its own tangent, also for data that the indices share.
         is_own = [
             holds or (dim, other) != (None, None) for holds, dim, other in zip(wanted, dims[1], dims[3], strict=True)

@@ -19,12 +19,12 @@ from torchspock.autograd.backward import backward_pass
 from torchspock.autograd.call import Call
 from torchspock.autograd.description import Description
 from torchspock.autograd.forward import forward_pass
-from torchspock.autograd.iterate import Iterate
-from torchspock.autograd.results import Results
 from torchspock.model.problem import Structure
 from torchspock.model.terms.risk_constraint import RiskConstraint
-from torchspock.precision import plain_arithmetic
-from torchspock.reporting import Reporter
+from torchspock.reporting.reporter import Reporter
+from torchspock.solver.iterate import Iterate
+from torchspock.solver.results import Results
+from torchspock.support.precision import plain_arithmetic
 
 _NUM_RESULTS = len(Results._fields)
 _TOO_LONG = -1
@@ -41,7 +41,9 @@ reported beside the graph, as its warning is, and the operator changes none of i
 
 def _capacities(structure: Structure) -> tuple[int, int]:
     """Bounds on the lengths of the primal vector and of the rows, for the library's own terms."""
-    tree, slots, width = structure.tree, structure.slots, structure.num_states + structure.num_inputs
+    tree = structure.tree
+    slots = structure.slots
+    width = structure.num_states + structure.num_inputs
 
     def longest(prefix: str) -> int:
         return max([width, *(size for name, slot in slots.items() if name.startswith(prefix) for size in slot.own)])
@@ -57,7 +59,8 @@ def _capacities(structure: Structure) -> tuple[int, int]:
     for k, term in enumerate(structure.constraints):
         if isinstance(term, RiskConstraint):
             count = int(np.bincount(tree._parents[1:]).max()) * slots[f"constraints.{k}.G_x"].own[0]
-            hidden, rows = hidden + count, rows + 2 * count
+            hidden = hidden + count
+            rows = rows + 2 * count
     size += hidden
     # Every child in a stage that branches has a few rows and variables of the risk, and shares what a ConicRisk built.
     counts = [stop - start for start, stop in zip(tree.stage_offsets, tree.stage_offsets[1:], strict=False)]
@@ -75,15 +78,18 @@ def _call_of(
     binding = description.binding(data, batch_shape)
     reporter = Reporter(binding, description.settings, None)
     with plain_arithmetic(data[0]):
-        yield reporter.call(binding, description.is_warm_old, reports_at_once=True), reporter
+        yield Call.of(binding, reporter, description.is_warm_old, reports_at_once=True), reporter
 
 
 def _empty_outputs(
     data: Sequence[Tensor], warm: Sequence[Tensor], batch_shape: Sequence[int], tree: str, text: str
 ) -> list[Tensor]:
     description = Description.of(data, tree, text)
-    structure, x0, batch = description.structure, data[description.names.index("x0")], math.prod(batch_shape)
-    nodes, (primal, rows) = structure.tree.num_nodes, _capacities(structure)
+    structure = description.structure
+    x0 = data[description.names.index("x0")]
+    batch = math.prod(batch_shape)
+    nodes = structure.tree.num_nodes
+    primal, rows = _capacities(structure)
     plan = (), (nodes, structure.num_states), (structure.tree.num_nonleaf, structure.num_inputs), (nodes,)
     kinds = [*((shape, x0.dtype) for shape in plan), *[((), torch.int64)] * 3, ((), x0.dtype), ((), torch.bool)]
     kinds += [((length,), description.settings.compute_dtype) for length in (primal, rows, rows)]
@@ -156,7 +162,8 @@ def _empty_gradients(data: Sequence[Tensor], wanted: Sequence[bool], *_: Any) ->
 
 def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
     data, warm, *ctx.rest = inputs
-    ctx.num_data, ctx.num_warm = len(data), len(warm)
+    ctx.num_data = len(data)
+    ctx.num_warm = len(warm)
     ctx.mark_non_differentiable(*output[3:])
     # The caller may change the results in place.
     summary = [part.detach().clone() for part in (output[0], *output[4 : _NUM_RESULTS - 1])]
@@ -164,8 +171,11 @@ def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> N
 
 
 def _backward(ctx: Any, upstream: list[Tensor]) -> tuple[Any, ...]:
-    saved, wanted = list(ctx.saved_tensors), list(ctx.needs_input_grad[0])
-    data, summary, iterate = saved[: ctx.num_data], saved[ctx.num_data : -5], saved[-5:]
+    saved = list(ctx.saved_tensors)
+    wanted = list(ctx.needs_input_grad[0])
+    data = saved[: ctx.num_data]
+    summary = saved[ctx.num_data : -5]
+    iterate = saved[-5:]
     # The operator gets a copy of the marks. Since that depends on each upstream gradient, a compiler must keep the
     # caller's marks until this pass, and cannot give their memory to another tensor.
     is_given = torch.stack([part.any() for part in upstream[:3]]).any()

@@ -37,7 +37,8 @@ class Linearisation(ABC):
     """`inverse(inverse(W) + compliance * I)`, `(count, size, size, batch)`: `W` with its stiffness capped."""
 
     def __init__(self, slack: Tensor, dual: Tensor, floor: Tensor) -> None:
-        self.slack, self.dual = slack, dual
+        self.slack = slack
+        self.dual = dual
         self.compliance = floor / dual.square().sum(1, keepdim=True).sqrt()
 
     def weigh(self, vectors: Tensor) -> Tensor:

@@ -16,7 +16,8 @@ from torchspock.cones.on_host import needs_float64
 from torchspock.cones.scalar import bisect
 
 # A step may take a pair's eccentricity up to the first of these, or raise it by the second.
-_NEIGHBOURHOOD, _GROWTH = 1.5, 0.5
+_NEIGHBOURHOOD = 1.5
+_GROWTH = 0.5
 _BACKTRACKING = (0.0, 1.0, 0.97, 0.9, 0.8, 0.65, 0.5, 0.3)
 _SHORTEST = 0.15
 _UNIT = (-0.8278383990656786, 0.8051020015847955, 1.2909277098569583)

@@ -10,7 +10,8 @@ from torchspock.cones.exponential_scaling import resolution
 from torchspock.cones.scalar import bisect, positive_root
 
 # Beyond these, the boundary ray `(ratio, 1, exp(ratio))` no longer turns in float64.
-_LOWEST_RATIO, _HIGHEST_RATIO = -1e16, 45.0
+_LOWEST_RATIO = -1e16
+_HIGHEST_RATIO = 45.0
 
 # A smaller weight, relative to the squared norm, changes the pair by no more than 1e-12.
 _LEAST_WEIGHT = 1e-24
@@ -24,10 +25,15 @@ def project(vectors: Tensor) -> Tensor:
     # `(1, 1 - ratio, -exp(-ratio))`. The first two rows give the coefficients, and the third leaves this residual.
     def residual(ratio: Tensor) -> tuple[Tensor, ...]:
         # All three terms are scaled by `exp(-abs(ratio))`, so that none overflows.
-        rising, falling = ratio.clamp(max=0).exp(), (-ratio).clamp(max=0).exp()
+        rising = ratio.clamp(max=0).exp()
+        falling = (-ratio).clamp(max=0).exp()
         before = ratio - 1
-        on_ray, on_normal, rest = before * x + y, x - ratio * y, z * (ratio * before + 1)
-        both, rising, falling = rising * falling, rising.square(), falling.square()
+        on_ray = before * x + y
+        on_normal = x - ratio * y
+        rest = z * (ratio * before + 1)
+        both = rising * falling
+        rising = rising.square()
+        falling = falling.square()
         return on_ray * rising - on_normal * falling - rest * both, on_ray, on_normal, rest, rising, falling, both
 
     ends = torch.stack([torch.where(x > 0, 1 - y / x, -torch.inf), torch.where(y > 0, x / y, torch.inf)])
@@ -72,7 +78,8 @@ def split(vectors: Tensor, weight: Tensor, dtype: torch.dtype) -> tuple[Tensor, 
 
     # Where `y` or `a` is tiny, the third row magnifies its rounding error. Newton steps on all rows share it out.
     for _ in range(2):
-        z, b = y * log_ratio.exp(), a * (-log_ratio).exp()
+        z = y * log_ratio.exp()
+        b = a * (-log_ratio).exp()
         y_row, z_row, a_row = (t + weight / t for t in (y, z, a))
         slack, dual = _central_pair(y, a, log_ratio, weight / (a * y), 0.0)
         by_y = torch.stack([y * log_ratio, y_row, z_row], dim=1)
@@ -81,7 +88,9 @@ def split(vectors: Tensor, weight: Tensor, dtype: torch.dtype) -> tuple[Tensor, 
         columns = torch.stack([by_y, by_a, by_ratio])
         adjugate = torch.linalg.cross(columns.roll(-1, 0), columns.roll(-2, 0), dim=2)
         step = (adjugate * (vectors - slack + dual)).sum(2) / (adjugate[0] * by_y).sum(1)
-        y, a, log_ratio = y * step[0].exp(), a * step[1].exp(), log_ratio + step[2]
+        y = y * step[0].exp()
+        a = a * step[1].exp()
+        log_ratio = log_ratio + step[2]
 
     slack, dual = _central_pair(y, a, log_ratio, weight / (a * y), resolution(log_ratio, dtype))
     return slack * scale, dual * scale
@@ -107,6 +116,7 @@ def _solve_first_rows(vectors: Tensor, root: Tensor, log_ratio: Tensor) -> tuple
 def _central_pair(
     y: Tensor, a: Tensor, log_ratio: Tensor, depth: Tensor, least_depth: Tensor | float
 ) -> tuple[Tensor, Tensor]:
-    ratio, depth = log_ratio.exp(), depth.clamp(min=least_depth)
+    ratio = log_ratio.exp()
+    depth = depth.clamp(min=least_depth)
     slack = torch.stack([y * (log_ratio - depth), y, y * ratio], dim=1)
     return slack, torch.stack([-a, a * (log_ratio - 1 + depth), a * (1 + depth) / ratio], dim=1)

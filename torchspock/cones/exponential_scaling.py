@@ -11,7 +11,9 @@ from torch import Tensor
 
 from torchspock.cones.base import Linearisation
 
-_ROOT_2, _ROOT_3, _ROOT_6 = math.sqrt(2), math.sqrt(3), math.sqrt(6)
+_ROOT_2 = math.sqrt(2)
+_ROOT_3 = math.sqrt(3)
+_ROOT_6 = math.sqrt(6)
 
 # Nearer to the central path than this, the second secant equation is mostly rounding error, and no longer matters.
 _CENTRED = 1e-4
@@ -33,10 +35,13 @@ def dual_as_primal(dual: Tensor) -> Tensor:
 
 def eccentricity(slack: Tensor, dual: Tensor, dtype: torch.dtype) -> Tensor:
     """How far each pair is from its central path: `F(slack) + F*(dual) + 3 log(mu) + 3`, to about 0.1."""
-    (x, y, z), (u, v, w) = slack.unbind(-2), dual.unbind(-2)
-    log_ratio, dual_log_ratio = (z / y).log(), (-w / u).log()
+    x, y, z = slack.unbind(-2)
+    u, v, w = dual.unbind(-2)
+    log_ratio = (z / y).log()
+    dual_log_ratio = (-w / u).log()
     least = resolution(log_ratio, dtype)
-    depth, dual_depth = torch.maximum(log_ratio - x / y, least), torch.maximum(1 + dual_log_ratio - v / u, least)
+    depth = torch.maximum(log_ratio - x / y, least)
+    dual_depth = torch.maximum(1 + dual_log_ratio - v / u, least)
     tilt = log_ratio + dual_log_ratio
     mean = (depth + dual_depth + (tilt.expm1() - tilt)) / 3
     return _eccentricity(depth, _invert_depth(dual_depth, steps=0), mean, tilt)
@@ -57,7 +62,8 @@ class Frame:
 
     def coordinates(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         x, y, z = vector.unbind(-2)
-        second, third = y / self.y, z / self.z
+        second = y / self.y
+        third = z / self.z
         return (self._slope * second + third - x / self.y) / self.depth, second, third
 
     def vector(self, first: Tensor, second: Tensor, third: Tensor) -> Tensor:
@@ -85,7 +91,8 @@ class PrimalDualScaling(Linearisation):
         self._frame = frame = Frame(slack.double(), slack.dtype)
         dual = dual.double()
         u, v, w = dual.unbind(-2)
-        depth, dual_log_ratio = frame.depth, (-w / u).log()
+        depth = frame.depth
+        dual_log_ratio = (-w / u).log()
         dual_depth = torch.maximum(1 + dual_log_ratio - v / u, frame.resolution)
         # The ratio of the two depths sets the curvature in `W`. Keep rounding out of it at a centred pair.
         centred_depth = depth + depth.log1p()
@@ -93,7 +100,8 @@ class PrimalDualScaling(Linearisation):
 
         # In the frame, the dual is `-u y (depth, dual_depth - tilt, expm1(tilt))`.
         tilt = frame.log_ratio + dual_log_ratio
-        second, third = dual_depth - tilt, tilt.expm1()
+        second = dual_depth - tilt
+        third = tilt.expm1()
         mean = (depth + dual_depth + (third - tilt)) / 3
         self._mu = -u * frame.y * mean
 
@@ -102,7 +110,8 @@ class PrimalDualScaling(Linearisation):
         self._trust = (_ASTRAY - _eccentricity(depth, shadow_depth, mean, tilt)).clamp(max=0).exp()
         lag = shadow_depth.log1p() - tilt
         bend = lag.expm1()
-        shadow_first, size = (shadow_depth + (bend - lag)) / depth, mean / shadow_depth
+        shadow_first = (shadow_depth + (bend - lag)) / depth
+        size = mean / shadow_depth
         self._shadow = frame.vector(shadow_first, torch.ones_like(bend), lag.exp()) * (size / self._mu)[:, None]
 
         # How far the dual and the shadow slack are off the slack's ray, in a basis of the plane across it that is
@@ -116,16 +125,19 @@ class PrimalDualScaling(Linearisation):
 
         # On that plane `W / mu` is the Gram matrix of `stiff`, and its inverse that of `soft`: `(columns, 2, ...)`.
         curvature = (dual_secant * slack_secant).sum(0)
-        root, length = curvature.sqrt(), torch.hypot(*slack_secant)
+        root = curvature.sqrt()
+        length = torch.hypot(*slack_secant)
         stiff = torch.stack([dual_secant / root, _quarter_turn(slack_secant) / length])
         soft = torch.stack([slack_secant / root, _quarter_turn(dual_secant) * (length / curvature)])
 
         # The factors in full: the pair itself, then the plane's columns, made orthogonal to the other of the pair.
         lift = (soft * dual_error).sum(1) / -3
-        along, across = soft[:, 0] / _ROOT_6, soft[:, 1] / stiffness
+        along = soft[:, 0] / _ROOT_6
+        across = soft[:, 1] / stiffness
         self._soft = (lift + 2 * along, lift - along + across, lift - along - across)
         self._soft_columns = torch.cat([slack.double()[None] / _ROOT_3, frame.vector(*self._soft)])
-        along, across = stiff[:, 0] / _ROOT_6, stiff[:, 1] * (stiffness / 2)
+        along = stiff[:, 0] / _ROOT_6
+        across = stiff[:, 1] * (stiffness / 2)
         stiff_columns = torch.cat(
             [(dual / (_ROOT_3 * self._mu[:, None]))[None], frame.covector(2 * along, across - along, -across - along)]
         )
@@ -140,11 +152,15 @@ class PrimalDualScaling(Linearisation):
         depth = self._frame.depth
         a1, a2, a3 = self._frame.coordinates(d_slack.double())
         b1, b2, b3 = self._frame.dual_coordinates(d_dual.double())
-        a_twist, b_twist = a2 - a3, (b2 - b3) / (depth + 2)
-        b2, b3 = b2 - b_twist, b3 + b_twist
+        a_twist = a2 - a3
+        b_twist = (b2 - b3) / (depth + 2)
+        b2 = b2 - b_twist
+        b3 = b3 + b_twist
         even = a_twist * b_twist / 6
         odd = (a_twist * (3 * b1 + b2 + 2 * b3) / depth + b_twist * (3 * a1 + a2 + 2 * a3)) / 6
-        first, second, third = a1 * b1 + 3 * even, a2 * b2 + even, a3 * b3 + 2 * even
+        first = a1 * b1 + 3 * even
+        second = a2 * b2 + even
+        third = a3 * b3 + 2 * even
 
         soft1, soft2, soft3 = self._soft
         on_plane = soft1 * first + soft2 * second + soft3 * third + (soft2 - soft3) * odd

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from torchspock.cones.base import Linearisation
-from torchspock.precision import widest_dtype
+from torchspock.support.precision import widest_dtype
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class _Remote(Linearisation):
     def __init__(self, on_host: Linearisation, device: torch.device) -> None:
-        self._on_host, self._device = on_host, device
+        self._on_host = on_host
+        self._device = device
         for name in ("slack", "dual", "compliance", "weights"):
             setattr(self, name, getattr(on_host, name).to(device))
 

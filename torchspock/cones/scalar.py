@@ -24,7 +24,9 @@ def bisect(is_below: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, bits
     """
     bits_per_round = 4 if low.numel() * 4 <= _SMALL else 2 if low.numel() <= _SMALL else 1
     counts = torch.arange(1, 2**bits_per_round, dtype=low.dtype, device=low.device).view(-1, *[1] * low.ndim)
-    width, fraction, spacing = high - low, torch.zeros_like(low), 1.0
+    width = high - low
+    fraction = torch.zeros_like(low)
+    spacing = 1.0
     for done in range(0, bits, bits_per_round):
         new_bits = min(bits_per_round, bits - done)
         spacing /= 2**new_bits

@@ -70,7 +70,9 @@ class _NesterovTodd(Linearisation):
         mean = determinants.mean(0)
         determinants = torch.where((determinants - mean).abs() <= 4 * torch.finfo(slack.dtype).eps, mean, determinants)
         roots = determinants.sqrt()
-        self._tails, self._roots, self._scales = tails, roots, heads * roots
+        self._tails = tails
+        self._roots = roots
+        self._scales = heads * roots
 
         # The inner product of the pair, as a sum of positive terms.
         mismatch = tails.sum(0)
@@ -92,7 +94,9 @@ class _NesterovTodd(Linearisation):
         self.weights.diagonal(dim1=1, dim2=2).add_(across.mT)
 
     def offset(self, target: Tensor, d_slack: Tensor, d_dual: Tensor, damping: Tensor) -> Tensor:
-        gamma, (slack_root, dual_root), (slack_tail, dual_tail) = self._gamma, self._roots, self._tails
+        gamma = self._gamma
+        slack_root, dual_root = self._roots
+        slack_tail, dual_tail = self._tails
         slack_scale, dual_scale = self._scales
         heads, tails = self._rotate(
             torch.stack([-self._point_tail, self._point_tail]), *_parts(torch.stack([d_slack, d_dual]) / self._scales)
@@ -107,7 +111,8 @@ class _NesterovTodd(Linearisation):
         head = gamma * product_head - _dot(scaled_tail, product_tail)
         head, tail = self._rotate(self._point_tail, head, (product_tail - head * scaled_tail) / gamma)
 
-        pull, size = target / dual_scale / dual_root, damping * slack_scale
+        pull = target / dual_scale / dual_root
+        size = damping * slack_scale
         return self.slack + _join(size * head - pull, size * tail + pull * dual_tail)
 
     def _rotate(self, point_tail: Tensor, head: Tensor, tail: Tensor) -> tuple[Tensor, Tensor]:

@@ -25,7 +25,7 @@ class Backend(ABC):
     """Whether it is as accurate as the recursion in the end."""
 
     @abstractmethod
-    def factoring(self, curvature: Curvature, is_step: bool = False) -> Operation:
+    def bind_factor(self, curvature: Curvature, is_step: bool = False) -> Operation:
         """The offline part: it factorises `K` with whatever the tensors of `curvature` then hold.
 
         If it `is_step`, whose error the next one corrects, the factors may be those of a nearby matrix.

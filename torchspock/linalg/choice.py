@@ -12,18 +12,20 @@ import numpy as np
 import torch
 
 from torchspock.linalg.backend import Backend
-from torchspock.linalg.condensed import Condensed
+from torchspock.linalg.condensed.levels import Shape
+from torchspock.linalg.condensed.subtrees import Condensed
 from torchspock.linalg.layout import Layout
-from torchspock.linalg.levels import Shape
-from torchspock.linalg.mixed import Mixed
-from torchspock.linalg.riccati import Riccati, is_wide, prefers_interleaved
+from torchspock.linalg.riccati.mixed import Mixed
+from torchspock.linalg.riccati.recursion import Riccati, is_wide, prefers_interleaved
 from torchspock.linalg.topology import Topology
-from torchspock.standard_form import StandardForm
+from torchspock.model.standard_form import StandardForm
 
 # A level's matrix loses about the square of its dynamics' growth in accuracy.
 _GROWTH = {torch.float64: 200.0, torch.float32: 4.0}
 # Past these, merging is never worth its set-up: the entries of all blocks, a level's stages, and a subtree's states.
-_MOST_ENTRIES, _MOST_STAGES, _MOST_STATES = 1 << 19, 64, 400
+_MOST_ENTRIES = 1 << 19
+_MOST_STAGES = 64
+_MOST_STATES = 400
 # Batched LU factorisations of larger matrices can hang in MKL's threads.
 _MOST_PIVOTED = 128
 
@@ -35,12 +37,14 @@ class _Speed(NamedTuple):
     work: float
 
 
-_CPU, _ACCELERATOR = _Speed(1.0, 1.0), _Speed(2.5, 0.05)
+_CPU = _Speed(1.0, 1.0)
+_ACCELERATOR = _Speed(2.5, 0.05)
 
 
 def _recursion_time(shape: Shape, speed: _Speed) -> float:
     """In microseconds."""
-    topology, size = shape.topology, shape.size
+    topology = shape.topology
+    size = shape.size
     is_scalar = all(risk.balanced and risk.variables == 1 for risk in shape.risks)
     calls = sum(not each.is_chain for each in topology.siblings) * (
         80 if not shape.risks else 220 if is_scalar else 1500
@@ -56,11 +60,16 @@ def _recursion_time(shape: Shape, speed: _Speed) -> float:
 
 def _level_time(shape: Shape, speed: _Speed, count: int, slots: int, deciding: int, extras: np.ndarray) -> float:
     """The same for `count` subtrees. `extras` has the elements and the variables that their branching adds."""
-    size, elements, own = shape.element_size, slots + extras[0], shape.num_inputs * deciding + extras[1]
-    rows, width, is_pivoted = size * elements, 1 + shape.num_states + own, extras[1] > 0
+    size = shape.element_size
+    elements = slots + extras[0]
+    own = shape.num_inputs * deciding + extras[1]
+    rows = size * elements
+    width = 1 + shape.num_states + own
+    is_pivoted = extras[1] > 0
     if is_pivoted and own > _MOST_PIVOTED:
         return math.inf
-    entries, products = rows * (size + width) + 4 * width**2, rows * width * (size + width) + 2 * own * width**2
+    entries = rows * (size + width) + 4 * width**2
+    products = rows * width * (size + width) + 2 * own * width**2
     work = shape.batch * (0.6 + 3e-3 * entries + 4e-5 * products)
     work += (1 if shape.is_shared else shape.batch) * (0.6 * elements + 2.3e-3 * rows * width)
     return (150 if is_pivoted else 75) * speed.calls + count * work * speed.work
@@ -68,7 +77,8 @@ def _level_time(shape: Shape, speed: _Speed, count: int, slots: int, deciding: i
 
 def _extras(shape: Shape) -> np.ndarray:
     """The elements and the variables that each node's children add, `(2, num_nonleaf)`."""
-    parents, extras = shape.topology.host_parents, np.zeros((2, shape.topology.num_nonleaf))
+    parents = shape.topology.host_parents
+    extras = np.zeros((2, shape.topology.num_nonleaf))
     np.add.at(extras[0], parents[shape.branching_children()], 1)
     for risk in shape.risks:
         owners = parents[risk.units()[:, 0]]
@@ -85,11 +95,14 @@ def quickest_cuts(shape: Shape, most_stages: int, is_forced: bool = False) -> tu
     """
     topology = shape.topology
     speed = _CPU if topology.parents.is_cpu else _ACCELERATOR
-    extras, horizon = _extras(shape), topology.horizon
+    extras = _extras(shape)
+    horizon = topology.horizon
     best: list[tuple[float, tuple[int, ...]]] = [(0.0, (0,)), *[(math.inf, ())] * horizon]
     for first in range(horizon):
         count = topology.offsets[first + 1] - topology.offsets[first]
-        owners, slots, added = np.arange(count), np.ones(count), np.zeros((2, count))
+        owners = np.arange(count)
+        slots = np.ones(count)
+        added = np.zeros((2, count))
         for last in range(first + 1, min(horizon, first + most_stages) + 1):
             parents, children = topology.stages[last - 1 : last + 1]
             deciding = slots.max()

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchspock.linalg.node_operator import NodeOperator, matrix_product
-from torchspock.linalg.operations import Operation, in_turn
-from torchspock.standard_form import NodeMatrix
+from torchspock.linalg.operations import Operation, sequence
+from torchspock.model.standard_form import NodeMatrix
 
 # Up to this block size, shared rows add their curvature in one product with their outer squares.
 _LARGEST_SQUARED = 48
@@ -41,11 +41,13 @@ class CostCurvature:
     slope: Tensor | None
     """`(count, width, batch)`."""
 
-    def adding(self, matrices: Tensor, start: int, stop: int) -> Operation:
+    def bind_add(self, matrices: Tensor, start: int, stop: int) -> Operation:
         """Adds the terms `start:stop` of this cost to `matrices`."""
         width = min(self.hessian.width, matrices.shape[1] - 1)
-        columns, weight = slice(1, 1 + width), self.weight[start:stop]
-        block, diagonal = matrices[:, columns, columns], self.hessian.diagonal
+        columns = slice(1, 1 + width)
+        weight = self.weight[start:stop]
+        block = matrices[:, columns, columns]
+        diagonal = self.hessian.diagonal
         if diagonal is None:
             hessian = self.hessian.at(start, stop)[:, :width, :width]
             steps = [partial(block.addcmul_, hessian, weight.unsqueeze(1))]
@@ -55,7 +57,7 @@ class CostCurvature:
         if self.slope is not None:
             slope = self.slope[start:stop, :width]
             steps += [partial(side.add_, slope) for side in (matrices[:, 0, columns], matrices[:, columns, 0])]
-        return in_turn(steps)
+        return sequence(steps)
 
 
 @dataclass
@@ -66,12 +68,14 @@ class RowCurvature:
     matrix: NodeOperator
     weights: Tensor
 
-    def adding(self, matrices: Tensor, start: int, stop: int) -> Operation:
+    def bind_add(self, matrices: Tensor, start: int, stop: int) -> Operation:
         rows = self.matrix.at(start, stop)[:, :, : matrices.shape[1]]
-        weights, (count, size, _, batch) = self.weights[start:stop], matrices.shape
+        weights = self.weights[start:stop]
+        count, size, _, batch = matrices.shape
         by_block = matrices.movedim(3, 1)
         if weights.dim() == 3 and rows.shape[0] * rows.shape[3] == 1 and size <= _LARGEST_SQUARED:
-            squares, by_sample = (rows[0] * rows[0].mT).flatten(1), weights.mT
+            squares = (rows[0] * rows[0].mT).flatten(1)
+            by_sample = weights.mT
             if by_block.is_contiguous():
                 flat = by_block.view(count * batch, -1)
                 return lambda: flat.addmm_(by_sample.reshape(count * batch, -1), squares)
@@ -120,16 +124,18 @@ class Curvature:
             )
 
         if dtype == self.diagonal.dtype:
-            return self, in_turn(())
+            return self, sequence(())
         node_terms, edge_terms = (list(map(convert, terms)) for terms in (self.node_terms, self.edge_terms))
-        return Curvature(convert(self.diagonal), node_terms, edge_terms, self.risk), in_turn(steps)
+        return Curvature(convert(self.diagonal), node_terms, edge_terms, self.risk), sequence(steps)
 
-    def adding(self, matrices: Tensor, start: int, stop: int) -> Operation:
+    def bind_add(self, matrices: Tensor, start: int, stop: int) -> Operation:
         """Adds the blocks of the nodes `start:stop`, cut to its size, to `matrices`, which hold zeros."""
         diagonal = self.diagonal[start:stop, : matrices.shape[1]].mT
         steps: list[Operation] = [partial(matrices.diagonal(dim1=1, dim2=2).copy_, diagonal)]
         for term in self.node_terms:
-            first, last, offset = max(start, term.nodes.start), min(stop, term.nodes.stop), term.nodes.start
+            first = max(start, term.nodes.start)
+            last = min(stop, term.nodes.stop)
+            offset = term.nodes.start
             if first < last:
-                steps.append(term.adding(matrices[first - start : last - start], first - offset, last - offset))
-        return in_turn(steps)
+                steps.append(term.bind_add(matrices[first - start : last - start], first - offset, last - offset))
+        return sequence(steps)

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchspock.linalg.operations import grouped
 from torchspock.linalg.topology import Topology
-from torchspock.standard_form import StandardForm
+from torchspock.model.standard_form import StandardForm
 
 
 class Layout:
@@ -16,7 +16,8 @@ class Layout:
         self.length = self.num_nodes * self.size
         self._risk_shapes = []
         for risk_set in form.risk_sets:
-            units, variables = len(risk_set.children), risk_set.shift.shape[2]
+            units = len(risk_set.children)
+            variables = risk_set.shift.shape[2]
             self._risk_shapes.append((self.length, units, variables))
             self.length += units * variables
 

@@ -5,8 +5,8 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from torchspock.linalg.operations import Operation, in_turn
-from torchspock.standard_form import NodeMatrix
+from torchspock.linalg.operations import Operation, sequence
+from torchspock.model.standard_form import NodeMatrix
 
 # Up to this many columns, a matrix for each sample is applied column by column.
 _FEW_COLUMNS = 12
@@ -14,7 +14,7 @@ _FEW_COLUMNS = 12
 _LARGE_MATRIX = 1024
 
 
-def adding_product(out: Tensor, matrices: Tensor, vectors: Tensor, scale: float = 1.0) -> Operation:
+def bind_add_product(out: Tensor, matrices: Tensor, vectors: Tensor, scale: float = 1.0) -> Operation:
     """`out += scale * matrices @ vectors`, for `(count|1, rows, columns, batch|1)` and `(count, columns, batch)`."""
     if matrices.shape[2] == 1:
         return partial(out.addcmul_, matrices.select(2, 0), vectors, value=scale)
@@ -25,7 +25,7 @@ def adding_product(out: Tensor, matrices: Tensor, vectors: Tensor, scale: float 
         if matrices.shape[2] > _FEW_COLUMNS:
             return lambda: out.add_(torch.einsum("nrcb,ncb->nrb", matrices, vectors), alpha=scale)
         pairs = zip(matrices.unbind(2), vectors.split(1, 1), strict=True)
-        return in_turn(partial(out.addcmul_, column, entry, value=scale) for column, entry in pairs)
+        return sequence(partial(out.addcmul_, column, entry, value=scale) for column, entry in pairs)
     if matrices.shape[0] == 1 and vectors.shape[2] == 1:
         matrix = matrices.as_strided(matrices.shape[2:0:-1], matrices.stride()[2:0:-1])
         return partial(out.squeeze(2).addmm_, vectors.squeeze(2), matrix, alpha=scale)
@@ -36,8 +36,8 @@ def adding_product(out: Tensor, matrices: Tensor, vectors: Tensor, scale: float 
 
 
 def add_product(out: Tensor, matrices: Tensor, vectors: Tensor, scale: float = 1.0) -> Tensor:
-    """`adding_product`, once."""
-    adding_product(out, matrices, vectors, scale)()
+    """`bind_add_product`, once."""
+    bind_add_product(out, matrices, vectors, scale)()
     return out
 
 
@@ -52,7 +52,8 @@ def matrix_product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for stacks of matrices, `(count|1, rows, columns, batch|1)`."""
     if left.shape[2] > 4:
         return (left.movedim(3, 1) @ right.movedim(3, 1)).movedim(1, 3)
-    columns, rows = left.split(1, 2), right.split(1, 1)
+    columns = left.split(1, 2)
+    rows = right.split(1, 1)
     result = columns[0] * rows[0]
     for column, row in zip(columns[1:], rows[1:], strict=True):
         result.addcmul_(column, row)
@@ -63,7 +64,8 @@ class NodeOperator:
     """A `NodeMatrix` as a linear map on `(count, width, batch)`."""
 
     def __init__(self, matrix: NodeMatrix) -> None:
-        self.table, self.index = matrix.table, matrix.index
+        self.table = matrix.table
+        self.index = matrix.index
         _, self.num_rows, self.width, _ = self.table.shape
         self._is_grouped = (
             self.index is not None
@@ -111,20 +113,20 @@ class NodeOperator:
             self._last_gathered = index, self.table.index_select(0, index[:1] if is_constant else index)
         return self._last_gathered[1]
 
-    def adding(self, out: Tensor, vectors: Tensor, scale: float = 1.0, transpose: bool = False) -> Operation:
+    def bind_add(self, out: Tensor, vectors: Tensor, scale: float = 1.0, transpose: bool = False) -> Operation:
         """`out += scale * matrix @ vectors`."""
         if not self._is_grouped:
-            return adding_product(out, self._all.transpose(1, 2) if transpose else self._all, vectors, scale)
+            return bind_add_product(out, self._all.transpose(1, 2) if transpose else self._all, vectors, scale)
 
         def add_group(matrix: Tensor, nodes: Tensor) -> None:
             out.index_add_(0, nodes, product(matrix, vectors.index_select(0, nodes)), alpha=scale)
 
         table = self.table.transpose(1, 2) if transpose else self.table
-        return in_turn(partial(add_group, *group) for group in zip(table.split(1), self._groups, strict=True))
+        return sequence(partial(add_group, *group) for group in zip(table.split(1), self._groups, strict=True))
 
     def add(self, out: Tensor, vectors: Tensor, scale: float = 1.0, transpose: bool = False) -> Tensor:
-        """`adding`, once."""
-        self.adding(out, vectors, scale, transpose)()
+        """`bind_add`, once."""
+        self.bind_add(out, vectors, scale, transpose)()
         return out
 
     def __call__(self, vectors: Tensor) -> Tensor:
@@ -136,7 +138,8 @@ class NodeOperator:
 
     def transposed_product(self, start: int, stop: int, vectors: Tensor) -> Tensor:
         """`matrix' @ vectors` at some of the nodes."""
-        index, table = None if self.index is None else self.index[start:stop], self.table
+        index = None if self.index is None else self.index[start:stop]
+        table = self.table
         part = NodeOperator(NodeMatrix(table[start:stop] if index is None and len(table) > 1 else table, index))
         return part.add(vectors.new_zeros(len(vectors), self.width, vectors.shape[2]), vectors, transpose=True)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 Operation = Callable[[], object]
 
 
-def in_turn(operations: Iterable[Operation]) -> Operation:
+def sequence(operations: Iterable[Operation]) -> Operation:
     """One operation that runs the others."""
     steps = tuple(operations)
 

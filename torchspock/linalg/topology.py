@@ -69,7 +69,8 @@ class Topology:
 
     def path_products(self, factors: Tensor) -> Tensor:
         """The product of `factors`, `(num_nodes, ...)`, from the root, whose own must be 1, to each node."""
-        products, ancestors = factors, self.parents
+        products = factors
+        ancestors = self.parents
         for _ in range((self.horizon - 1).bit_length()):
             products = products * products.index_select(0, ancestors)
             ancestors = ancestors.index_select(0, ancestors)
@@ -86,9 +87,12 @@ class Topology:
 
     def jumps(self, conditional: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Each node's ancestor 1, 2, 4, ... stages up, and its probability from there, which is 0 if it has none."""
-        ancestors, factors, jumps = self.parents, conditional.clone(), []
+        ancestors = self.parents
+        factors = conditional.clone()
+        jumps = []
         factors[0] = 0
         for _ in range(self.horizon.bit_length()):
             jumps.append((ancestors, factors))
-            factors, ancestors = factors * factors.index_select(0, ancestors), ancestors.index_select(0, ancestors)
+            factors = factors * factors.index_select(0, ancestors)
+            ancestors = ancestors.index_select(0, ancestors)
         return jumps

@@ -17,7 +17,7 @@ from torchspock.model.problem import Problem, Structure, batch_shapes, expanded
 from torchspock.model.risks.conic import BUILT_RANKS, ConicRisk
 from torchspock.model.tables import Table, narrowed, read_tables
 from torchspock.model.tree.index import tree_index
-from torchspock.precision import widest_dtype
+from torchspock.support.precision import widest_dtype
 
 _CALL_FIELDS = {
     "x0": Field(("nx",), Home.ROOT),
@@ -55,8 +55,11 @@ class Binding:
 def bind(problem: Problem, x0: Data, u0: Data = None, *, u: Data = None) -> Binding:
     """Bind `x0`, `(..., nx)`, and perhaps a pinned `u0`, `(..., nu)`, or all inputs `u`, `(..., num_nonleaf, nu)`."""
     problem = expanded(problem)
-    structure, tensors = problem.structure, problem.named_tensors()
-    tree, slots, risk = structure.tree, dict(structure.slots), structure.risk
+    structure = problem.structure
+    tensors = problem.named_tensors()
+    tree = structure.tree
+    slots = dict(structure.slots)
+    risk = structure.risk
     sizes = {"nx": structure.num_states, "nu": structure.num_inputs, "num_nonleaf": tree.num_nonleaf}
     for name, datum in (("x0", x0), ("u0", u0), ("u", u)):
         if datum is not None or name == "x0":
@@ -72,7 +75,8 @@ def bind(problem: Problem, x0: Data, u0: Data = None, *, u: Data = None) -> Bind
         axis = slots["probabilities"].axis if "probabilities" in slots else None
         risk, built = risk.call_build(_distributions(structure, tensors), axis)
         for name, tensor in built.items():
-            slots[f"risk.{name}"], tensors[f"risk.{name}"] = built_slot(f"risk.{name}", tensor.shape), tensor
+            slots[f"risk.{name}"] = built_slot(f"risk.{name}", tensor.shape)
+            tensors[f"risk.{name}"] = tensor
 
     shapes = batch_shapes(slots, tensors)
     batch_shape = broadcast_batch(shapes)
@@ -88,7 +92,8 @@ def bind(problem: Problem, x0: Data, u0: Data = None, *, u: Data = None) -> Bind
 
 def _distributions(structure: Structure, tensors: dict[str, Tensor]) -> list[Tensor]:
     """The distinct distributions over children: one `(..., kinds, n)` for each of their numbers."""
-    tree, device = structure.tree, tensors["x0"].device
+    tree = structure.tree
+    device = tensors["x0"].device
     axis = structure.slots["probabilities"].axis if "probabilities" in tensors else None
     if torch.compiler.is_compiling():
         from torchspock.model.traced import distributions

@@ -5,17 +5,19 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 
-from torchspock.caller import depth_of_caller
 from torchspock.model.fields import Slot
+from torchspock.support.caller import depth_of_caller
 
 
 def warn_of_columns(slots: Mapping[str, Slot], batch_shapes: Mapping[str, tuple[int, ...]]) -> None:
     """Warn of each column whose batch no other datum has. Two columns, such as two bounds, do not excuse each other."""
     columns = [name for name, batch in batch_shapes.items() if _is_column(slots[name], batch)]
     for name in columns:
-        batch, slot = batch_shapes[name], slots[name]
+        batch = batch_shapes[name]
+        slot = slots[name]
         if not any(other not in columns and shape[-1] == batch[-1] for other, shape in batch_shapes.items()):
-            shape, size = (*batch, *slot.given), slot.own[0]
+            shape = (*batch, *slot.given)
+            size = slot.own[0]
             warnings.warn(
                 f"{name} has shape {shape}, and is read as a batch of {size} scalars, each for all {size} entries, "
                 f"though nothing else in the call has that batch. For one vector of {size} entries, give it the shape "

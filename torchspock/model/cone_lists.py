@@ -24,7 +24,8 @@ def cone_runs(cones: Sequence[Cone]) -> list[tuple[Cone, slice]]:
     for cone in cones:
         if cone.size == 0:
             continue
-        start, stop = stop, stop + cone.size
+        start = stop
+        stop = stop + cone.size
         if runs and isinstance(cone, Zero | Nonnegative) and type(cone) is type(runs[-1][0]):
             start = runs.pop()[1].start
             cone = type(cone)(stop - start)

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspock.precision import widest_dtype
+from torchspock.support.precision import widest_dtype
+from torchspock.support.transforms import meets_transform
 
 Axis: TypeAlias = Literal["event", "stage", "node"]
 Data: TypeAlias = Any
@@ -119,31 +120,19 @@ def common_device(tensors: list[Tensor]) -> torch.device:
     return torch.device("cpu")
 
 
-class _Probe(torch.autograd.Function):
-    """With no `setup_context`, it is refused by every `torch.func` transform."""
-
-    @staticmethod
-    def forward(ctx: Any) -> None:
-        return None
-
-
 def is_transformed() -> bool:
     """Whether a `torch.func` transform is running."""
     if torch.compiler.is_dynamo_compiling():
-        from torchspock.model.traced import trace_is_transformed
+        from torchspock.support.traced import trace_is_transformed
 
         return trace_is_transformed()
-    try:
-        _Probe.apply()
-    except RuntimeError:
-        return True
-    return False
+    return meets_transform()
 
 
 def is_exported() -> bool:
     """Whether `torch.export` is tracing."""
     if torch.compiler.is_dynamo_compiling():
-        from torchspock.model.traced import trace_is_exported
+        from torchspock.support.traced import trace_is_exported
 
         return trace_is_exported()
     return torch.compiler.is_exporting()

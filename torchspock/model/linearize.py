@@ -37,7 +37,8 @@ def linearize(step: Step, x: Any, u: Any) -> tuple[Tensor, Tensor, Tensor]:
     needs_graph = torch.is_grad_enabled()
     # Autograd records nothing in inference mode, and cannot save the tensors made there.
     with torch.inference_mode(False), torch.set_grad_enabled(needs_graph):
-        x, u = x.clone(), u.clone()
+        x = x.clone()
+        u = u.clone()
         method = _linearize_pointwise if x.numel() > 0 and _takes_one_point(step, x, u) else _linearize_batched
         try:
             return method(step, x, u)
@@ -123,7 +124,8 @@ def _linearize_batched(step: Step, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor
         is_wider = is_wider and all(old in (1, new) for old, new in zip(x.shape[::-1], shape[::-1], strict=False))
         if not (is_wider and _gives_states(step, x.expand(shape), u.expand(*shape[:-1], -1))):
             raise ValueError(f"step must return a state shaped like x, but gave shape {tuple(shape)} for {shapes}")
-        x, u = x.expand(shape), u.expand(*shape[:-1], -1)
+        x = x.expand(shape)
+        u = u.expand(*shape[:-1], -1)
     return affine_model(step, x, u)
 
 

@@ -11,13 +11,13 @@ from torch import Tensor
 from torchspock.model.binding import Binding
 from torchspock.model.fields import Home
 from torchspock.model.probabilities import conditional_probabilities, live_nodes, path_probabilities
+from torchspock.model.standard_form import Cost, NodeMatrix, StandardForm
 from torchspock.model.tables import Table, align, join, scope, widen
 from torchspock.model.terms.builder import Builder
 from torchspock.model.terms.constraints import PREVIOUS_INPUT, Constraint
 from torchspock.model.terms.empty_rows import roundings
 from torchspock.model.terms.penalties import Penalty
 from torchspock.model.validation import find_invalid, replace_invalid
-from torchspock.standard_form import Cost, NodeMatrix, StandardForm
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ class Lowered:
 
 def lower(binding: Binding, dtype: torch.dtype) -> Lowered:
     """Check the values of a binding and lower it. The same values always give the same structure."""
-    structure, batch = binding.structure, binding.batch_size
+    structure = binding.structure
+    batch = binding.batch_size
     tables = binding.tables(dtype)
     index = tables["x0"].index
     reasons = find_invalid(structure.slots, binding.tensors, tables, binding.batched)
@@ -92,7 +93,9 @@ def lower(binding: Binding, dtype: torch.dtype) -> Lowered:
 
 def _constants(builder: Builder, table: Table) -> tuple[tuple[Cost], Tensor]:
     """The constants less each stage's mean, and the sum of those means, which would only blunt the tolerance."""
-    index, nodes, factors = builder.index, table.nodes, builder.discounts(table.nodes, on_edges=True)
+    index = builder.index
+    nodes = table.nodes
+    factors = builder.discounts(table.nodes, on_edges=True)
     values = table.dense() if factors is None else table.dense() * factors.dense()
     with torch.no_grad():
         weighted = values * path_probabilities(builder.conditional, index)[1:]
@@ -103,7 +106,8 @@ def _constants(builder: Builder, table: Table) -> tuple[tuple[Cost], Tensor]:
 
 
 def _transition(builder: Builder, tables: Mapping[str, Table]) -> NodeMatrix:
-    dynamics, columns = builder.linear_map(tables["A"], tables["B"]), builder.columns
+    dynamics = builder.linear_map(tables["A"], tables["B"])
+    columns = builder.columns
     values = dynamics.values
     if columns.previous.stop > columns.previous.start:
         values = join([values, builder.select(columns.inputs, dynamics.nodes).values], 1)
@@ -114,7 +118,9 @@ def _add_stage_cost(builder: Builder, tables: Mapping[str, Table]) -> None:
     given = {name: tables[name] for name in ("Q", "R", "S", "q", "r") if name in tables}
     if not given:
         return
-    index, first, width = builder.index, builder.columns.inputs.start, builder.columns.inputs.stop
+    index = builder.index
+    first = builder.columns.inputs.start
+    width = builder.columns.inputs.stop
     nonleaf = index.nodes(Home.INPUTS)
     # A cost that is the same for all children passes through their risk, and is paid once at the parent.
     on_edges = any(table.layout in ("event", "node") for table in given.values())
@@ -151,7 +157,8 @@ def _side_by_side(builder: Builder, on_states: Tensor | None, on_inputs: Tensor 
 
 
 def _add_terminal_cost(builder: Builder, tables: Mapping[str, Table]) -> None:
-    leaves, size = builder.index.nodes(Home.LEAVES), builder.columns.states.stop
+    leaves = builder.index.nodes(Home.LEAVES)
+    size = builder.columns.states.stop
     linear = tables["q_N"].dense() if "q_N" in tables else None
     if "Q_N" in tables:
         values = tables["Q_N"].values

@@ -41,16 +41,20 @@ def normalised(given: Tensor, sums: Tensor, otherwise: Tensor) -> Tensor:
 
 def path_probabilities(conditional: Tensor, index: TreeIndex) -> Tensor:
     """Each node's whole probability, `(num_nodes, batch|1)`. It doubles its reach as `live_nodes` does."""
-    whole, ancestors = conditional, index.parents
+    whole = conditional
+    ancestors = index.parents
     for _ in range(index.tree.horizon.bit_length()):
-        whole, ancestors = whole * whole[ancestors], ancestors[ancestors]
+        whole = whole * whole[ancestors]
+        ancestors = ancestors[ancestors]
     return whole
 
 
 def live_nodes(conditional: Tensor, index: TreeIndex) -> Tensor:
     """Booleans, `(num_nodes, batch|1)`: false at and below a branch of probability zero."""
-    live, ancestors = conditional > 0, index.parents
+    live = conditional > 0
+    ancestors = index.parents
     # Each pass doubles the number of ancestors that a node has heard from.
     for _ in range(index.tree.horizon.bit_length()):
-        live, ancestors = live & live[ancestors], ancestors[ancestors]
+        live = live & live[ancestors]
+        ancestors = ancestors[ancestors]
     return live

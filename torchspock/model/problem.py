@@ -109,7 +109,8 @@ class Problem:
     ) -> None:
         if not isinstance(tree, ScenarioTree):
             raise ValueError(f"tree must be a ScenarioTree, but is {tree!r:.80}")
-        A, B = _matrix("A", A), _matrix("B", B)
+        A = _matrix("A", A)
+        B = _matrix("B", B)
         data = (A, B, c, Q, R, S, q, r, Q_N, q_N, x_ref, u_ref, x_min, x_max, u_min, u_max, probabilities)
         arguments = dict(zip(_ARGUMENTS[1:], (*data, constant, discount, risk, constraints, penalties), strict=True))
         empty = Structure(tree, _columns("A", A), _columns("B", B), {}, _EXPECTATION, (), ())
@@ -197,7 +198,8 @@ class Problem:
 
 def expanded(problem: Problem) -> Problem:
     """The same problem with the library's own terms in place of the user's."""
-    structure, changes = problem.structure, {}
+    structure = problem.structure
+    changes = {}
     if isinstance(structure.risk, Custom):
         (changes["risk"],) = expansion([problem.risk], (Risk,))
     if any(isinstance(term, Custom) for term in (*structure.constraints, *structure.penalties)):
@@ -239,7 +241,8 @@ def _update(
         tensor, axis = unwrap(name, datum)
         if name == "probabilities" and axis not in ("event", "node"):
             raise ValueError("probabilities must be wrapped in per_event or per_node")
-        slots[name], tensors[name] = fit(name, field, tensor, axis, old.tree, sizes), tensor
+        slots[name] = fit(name, field, tensor, axis, old.tree, sizes)
+        tensors[name] = tensor
         changed.append(name)
 
     def add_term(name: str, term: Kind, kind: type, example: str) -> Kind:
@@ -264,7 +267,9 @@ def _update(
         # The default discount is no tensor, so that it costs nothing and has no key in `state_dict`.
         if datum is not None and not (name == "discount" and type(datum) in (int, float) and datum == 1):
             add(name, field, datum, {"nx": old.num_states, "nu": old.num_inputs})
-    risk, constraints, penalties = old.risk, old.constraints, old.penalties
+    risk = old.risk
+    constraints = old.constraints
+    penalties = old.penalties
     if "risk" in arguments:
         risk = add_term("risk", arguments["risk"], Risk, "AVaR(0.5)")
     if "constraints" in arguments:

@@ -18,7 +18,7 @@ from torchspock.model.risks import Risk
 from torchspock.model.risks.path import PathAVaR
 from torchspock.model.tables import Table, scope, widen
 from torchspock.model.validation import find_invalid, replace_invalid
-from torchspock.precision import widest_dtype
+from torchspock.support.precision import widest_dtype
 
 Maximiser: TypeAlias = Callable[[Risk, Tensor, Tensor], Tensor]
 """Finds the risk `(...)` of outcomes `(..., n)` with probabilities `(..., n)`, where the risk has no closed form."""
@@ -30,7 +30,8 @@ def nested_risk(problem: Problem, x0: Data, u: Data, maximise: Maximiser) -> Ten
         raise ValueError("u must have shape (..., num_nonleaf, nu), but is None")
     problem = expanded(problem)
     binding = bind(problem, x0, u=u)
-    tables, slots = binding.tables(widest_dtype(binding.device)), binding.structure.slots
+    tables = binding.tables(widest_dtype(binding.device))
+    slots = binding.structure.slots
     reasons = find_invalid(slots, binding.tensors, tables, binding.batched) if can_read_values() else {}
     invalid = torch.zeros(binding.batch_size, dtype=torch.bool, device=binding.device)
     if reasons:
@@ -65,7 +66,8 @@ def _simulate(tables: Mapping[str, Table], u: Tensor) -> Tensor:
     offsets = index.tree.stage_offsets
     stages = [tables["x0"].values.expand(-1, -1, u.shape[2])]
     for before, start, stop in zip(offsets, offsets[1:], offsets[2:], strict=False):
-        nodes, parents = range(start, stop), index.parents[start:stop]
+        nodes = range(start, stop)
+        parents = index.parents[start:stop]
         x = tables["A"].over(nodes).times(stages[-1][parents - before]) + tables["B"].over(nodes).times(u[parents])
         stages.append(x + tables["c"].over(nodes).dense() if "c" in tables else x)
     return torch.cat(stages)
@@ -73,7 +75,8 @@ def _simulate(tables: Mapping[str, Table], u: Tensor) -> Tensor:
 
 def _costs(tables: Mapping[str, Table], x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
     """The cost of the edge into each node, and its terminal cost: both `(num_nodes, batch)`."""
-    parents, leaves = tables["x0"].index.parents[1:], slice(len(u), None)
+    parents = tables["x0"].index.parents[1:]
+    leaves = slice(len(u), None)
     dx = x - tables["x_ref"].dense() if "x_ref" in tables else x
     du = u - tables["u_ref"].dense() if "u_ref" in tables else u
 
@@ -84,7 +87,8 @@ def _costs(tables: Mapping[str, Table], x: Tensor, u: Tensor) -> tuple[Tensor, T
         return (tables[name].dense() * vectors).sum(1) if name in tables else torch.zeros_like(vectors[:, 0])
 
     terminal = quadratic("Q_N", dx[leaves], dx[leaves]) + linear("q_N", x[leaves])
-    dx, du = dx[parents], du[parents]
+    dx = dx[parents]
+    du = du[parents]
     edges = quadratic("Q", dx, dx) + quadratic("R", du, du) + 2 * quadratic("S", du, dx)
     edges = edges + linear("q", x[parents]) + linear("r", u[parents])
     edges = edges + tables["constant"].dense() if "constant" in tables else edges
@@ -94,7 +98,8 @@ def _costs(tables: Mapping[str, Table], x: Tensor, u: Tensor) -> tuple[Tensor, T
 def _risk_of_totals(risk: PathAVaR, tables: Mapping[str, Table], costs: Tensor) -> Tensor:
     """`(batch,)`, from each node's cost, `(num_nodes, batch)`."""
     index = tables["x0"].index
-    offsets, totals = index.tree.stage_offsets, costs[:1]
+    offsets = index.tree.stage_offsets
+    totals = costs[:1]
     for before, start, stop in zip(offsets, offsets[1:], offsets[2:], strict=False):
         totals = totals[index.parents[start:stop] - before] + costs[start:stop]
     conditional = conditional_probabilities(tables.get("probabilities"), index, costs.dtype)
@@ -132,7 +137,8 @@ def _backward_recursion(
             found = outcomes[families.children - start]
             if size > 1:
                 own = {name: unflatten(table.at(families.parents)) for name, table in scalars.items()}
-                found, p = unflatten(found), unflatten(conditional[families.children])
+                found = unflatten(found)
+                p = unflatten(conditional[families.children])
                 measured = risk.closed_form(found, p.expand_as(found), own)
                 found = maximise(risk.with_attributes(own), found, p) if measured is None else measured
             values = values.index_add(0, families.parents - first, found.reshape(len(found), binding.batch_size))

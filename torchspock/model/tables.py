@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchspock.model.fields import Home, Slot
+from torchspock.model.standard_form import NodeMatrix
 from torchspock.model.tree.index import TreeIndex
-from torchspock.standard_form import NodeMatrix
 
 
 @dataclass(slots=True)
@@ -49,7 +49,8 @@ class Table:
         if self.layout == "node":
             values = values[nodes.start - self.nodes.start : nodes.stop - self.nodes.start]
         elif self.layout == "stage":
-            first, stages = self.index.stages(self.nodes).start, self.index.stages(nodes)
+            first = self.index.stages(self.nodes).start
+            stages = self.index.stages(nodes)
             values = values[stages.start - first : stages.stop - first]
         elif self.layout == "pair":
             return Table(self.dense(), "node", self.nodes, self.index).over(nodes)
@@ -128,7 +129,8 @@ def narrowed(slot: Slot, tensor: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _read(slot: Slot, tensor: Tensor, is_batched: bool, index: TreeIndex, dtype: torch.dtype) -> Table:
-    home, nodes = slot.field.home, index.nodes(slot.field.home)
+    home = slot.field.home
+    nodes = index.nodes(slot.field.home)
     tensor = tensor if tensor.dtype == dtype else narrowed(slot, tensor, dtype)
     entries, own = (slot.given[0], slot.given[1:]) if slot.axis else (1, slot.given)
     shape = (entries, *(slot.own if 0 in own else own or (1,) * len(slot.own)))

@@ -53,7 +53,8 @@ class Term(ABC):
         """An unchecked copy with some attributes replaced."""
         copy = object.__new__(type(self))
         for entry in dataclasses.fields(self):  # type: ignore[arg-type]
-            name, prefix = entry.name, entry.name + "."
+            name = entry.name
+            prefix = entry.name + "."
             value = attributes[name] if name in attributes else getattr(self, name)
             inner = {key[len(prefix) :]: item for key, item in attributes.items() if key.startswith(prefix)}
             object.__setattr__(copy, name, value.with_attributes(inner) if inner else value)

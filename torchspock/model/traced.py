@@ -5,20 +5,8 @@ from typing import Any
 
 import torch
 
-from torchspock.model.data import is_transformed
 from torchspock.model.tree.index import TreeIndex
 from torchspock.model.tree.scenario_tree import LIVING, ScenarioTree
-
-
-@torch.compiler.assume_constant_result
-def trace_is_transformed() -> bool:
-    return is_transformed()
-
-
-@torch.compiler.assume_constant_result
-def trace_is_exported() -> bool:
-    """Asked outside the trace, within which torch 2.7 always says yes."""
-    return torch.compiler.is_exporting()
 
 
 def _tree(digest: str) -> ScenarioTree:

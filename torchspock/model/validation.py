@@ -15,7 +15,7 @@ from torchspock.model.probabilities import given_probabilities
 from torchspock.model.tables import Table, align, join, read_tables
 from torchspock.model.tree import ScenarioTree
 from torchspock.model.tree.index import tree_index
-from torchspock.precision import widest_dtype
+from torchspock.support.precision import widest_dtype
 
 _FLOAT32_EPS = torch.finfo(torch.float32).eps
 _JOINT = ("Q", "S", "R")
@@ -57,7 +57,8 @@ def check_shared(
     }
     if shared:
         is_wide = any(tensor.dtype == torch.float64 for tensor in shared.values())
-        device, dtype = common_device(list(shared.values())), torch.float64 if is_wide else torch.float32
+        device = common_device(list(shared.values()))
+        dtype = torch.float64 if is_wide else torch.float32
         device = device if not is_wide or widest_dtype(device) == dtype else torch.device("cpu")
         shared = {name: tensor.detach().to(device) for name, tensor in shared.items()}
         tables = read_tables(slots, shared, (), tree_index(tree, device), dtype)
@@ -73,7 +74,8 @@ def find_invalid(
     # Clean data cost this one wait for the device.
     if not torch.cat([check.failed.reshape(-1) for check in checks]).any():
         return {}
-    own, seen = {}, None
+    own = {}
+    seen = None
     for check in checks:
         if any(name in batched for name in check.names):
             samples = check.failed.flatten(0, -2).any(0)
@@ -96,7 +98,8 @@ def replace_invalid(
         names.add("S")
     cleaned = dict(tables)
     for name in names:
-        values, domain = tables[name].values, slots[name].field.domain
+        values = tables[name].values
+        domain = slots[name].field.domain
         harmless = values.new_full((), domain.harmless)
         if domain.semidefinite:
             harmless = harmless * torch.eye(values.shape[1], dtype=values.dtype, device=values.device)[:, :, None]
@@ -107,7 +110,8 @@ def replace_invalid(
 def _checks(slots: Mapping[str, Slot], tensors: Mapping[str, Tensor], tables: Mapping[str, Table]) -> Iterator[_Check]:
     """Every check, those of a datum alone before those that compare it with others."""
     for name, table in tables.items():
-        domain, values = slots[name].field.domain, table.values
+        domain = slots[name].field.domain
+        values = table.values
         if name == "probabilities":
             values, sums = given_probabilities(table)
         yield _Check(f"{name} must {domain.requirement}", (name,), domain.violations(values), values)

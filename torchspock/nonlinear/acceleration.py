@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-_MEMORY, _REACH = 5, 5.0
+_MEMORY = 5
+_REACH = 5.0
 
 
 class Anderson:
@@ -15,7 +16,8 @@ class Anderson:
 
     def __call__(self, plan: Tensor, residual: Tensor, is_whole: Tensor) -> Tensor:
         """The next plan, from the one that a step reached and that step's weighted change."""
-        flat, residual = plan.flatten(-2).unsqueeze(-2), residual.flatten(-2).unsqueeze(-2)
+        flat = plan.flatten(-2).unsqueeze(-2)
+        residual = residual.flatten(-2).unsqueeze(-2)
         # Steps that grow are leaving a saddle point, to which extrapolation would lead back.
         shrinks = residual[..., 0, :].norm(dim=-1) < self._residuals[..., 0, :].norm(dim=-1)
         count = self._count * (is_whole & shrinks)

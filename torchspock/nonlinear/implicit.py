@@ -10,21 +10,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspock.failures import report_unsettled
+from torchspock.failures import report_failed_gradients
 from torchspock.nonlinear.search import pick
 from torchspock.nonlinear.subproblem import plan_of
-from torchspock.precision import plain_arithmetic
 from torchspock.settings import Settings
 from torchspock.solution import Solution
+from torchspock.support.precision import plain_arithmetic
 
 _MOST_PRODUCTS = 80
 
 
 def _least_residual(product: Callable[[Tensor], Tensor], right: Tensor, tol: float) -> Tensor:
     """Solves `v - product(v) = right`, `(batch, n)`, for each sample."""
-    tiny, norm = torch.finfo(right.dtype).tiny, right.norm(dim=1, keepdim=True)
+    tiny = torch.finfo(right.dtype).tiny
+    norm = right.norm(dim=1, keepdim=True)
     images = right.new_zeros(len(right), 0, right.shape[1])
-    found, rest, directions = torch.zeros_like(right), right, images
+    found = torch.zeros_like(right)
+    rest = right
+    directions = images
     # Generalised conjugate residuals: GMRES's iterates, with no least-squares problem.
     for _ in range(_MOST_PRODUCTS):
         is_open = rest.norm(dim=1, keepdim=True) > tol * norm
@@ -34,12 +37,15 @@ def _least_residual(product: Callable[[Tensor], Tensor], right: Tensor, tol: flo
         image = direction - product(direction)
         for _ in range(2):
             shares = images @ image.unsqueeze(2)
-            image, direction = image - (shares * images).sum(1), direction - (shares * directions).sum(1)
+            image = image - (shares * images).sum(1)
+            direction = direction - (shares * directions).sum(1)
         length = image.norm(dim=1, keepdim=True)
         image, direction = (torch.where(length > 1e-12, part / length, 0) for part in (image, direction))
         share = (image * rest).sum(1, keepdim=True)
-        found, rest = found + share * direction, rest - share * image
-        images, directions = torch.cat([images, image[:, None]], 1), torch.cat([directions, direction[:, None]], 1)
+        found = found + share * direction
+        rest = rest - share * image
+        images = torch.cat([images, image[:, None]], 1)
+        directions = torch.cat([directions, direction[:, None]], 1)
     return found
 
 
@@ -48,7 +54,9 @@ class AtOptimum(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, optimum: Solution, last: Solution, plan: Tensor, settings: Settings, *outputs: Tensor) -> Any:
-        ctx.optimum, ctx.flags, ctx.settings = optimum, (last.solved, last.gradient_failed), settings
+        ctx.optimum = optimum
+        ctx.flags = (last.solved, last.gradient_failed)
+        ctx.settings = settings
         ctx.save_for_backward(plan, *outputs[1:])
         ctx.set_materialize_grads(False)
         return optimum.value.clone(), optimum.x.clone(), optimum.u.clone()
@@ -57,8 +65,11 @@ class AtOptimum(torch.autograd.Function):
     def backward(ctx: Any, on_value: Tensor | None, on_x: Tensor | None, on_u: Tensor | None) -> Any:
         if torch.is_grad_enabled():
             raise NotImplementedError("NonlinearLayer has no second derivatives, so create_graph must be False")
-        (plan, x, u), (is_solved, has_failed), optimum = ctx.saved_tensors, ctx.flags, ctx.optimum
-        batch, is_sound = is_solved.numel(), is_solved
+        plan, x, u = ctx.saved_tensors
+        is_solved, has_failed = ctx.flags
+        optimum = ctx.optimum
+        batch = is_solved.numel()
+        is_sound = is_solved
 
         def split(flat: Tensor) -> tuple[Tensor, Tensor]:
             return flat.view(plan.shape)[..., : x.shape[-1]], flat.view(plan.shape)[..., : u.shape[-2], x.shape[-1] :]
@@ -76,7 +87,7 @@ class AtOptimum(torch.autograd.Function):
                 error = (found - product(found) - right).norm(dim=1)
             is_sound = is_solved & ~has_failed & (error <= accuracy ** (2 / 3) * right.norm(dim=1)).view_as(is_solved)
             on_x, on_u = (pick(is_sound, part, 0.0) for part in split(found))
-        if (is_unsettled := optimum.solved & ~is_sound.view_as(optimum.solved)).any():
-            report_unsettled(is_unsettled, optimum, ctx.settings)
+        if (is_not_converged := optimum.solved & ~is_sound.view_as(optimum.solved)).any():
+            report_failed_gradients(is_not_converged, optimum, ctx.settings)
         on_value = None if on_value is None else pick(is_sound, on_value.to(x).view_as(is_sound), 0.0)
         return None, None, None, None, on_value, on_x, on_u

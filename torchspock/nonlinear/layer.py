@@ -20,11 +20,11 @@ from torchspock.model.tree import ScenarioTree, checks
 from torchspock.nonlinear.implicit import AtOptimum
 from torchspock.nonlinear.search import DEFAULT_STEPS, Search, pick
 from torchspock.nonlinear.subproblem import Dynamics, Step, convex_problem, plan_in, plan_of
-from torchspock.precision import plain_arithmetic
 from torchspock.settings import Settings, checked_settings
 from torchspock.solution import LastPlan, Solution
 from torchspock.solving import check_warm_start, fits, solve
 from torchspock.status import Status
+from torchspock.support.precision import plain_arithmetic
 
 # The first inputs are not quite zero, which is often a saddle point.
 _NUDGE = 1e-2
@@ -54,12 +54,15 @@ class NonlinearLayer(RAOCPLayer):
         if is_transformed():
             raise NotImplementedError("NonlinearLayer takes batches and backward, and no transform of torch.func")
         _check_names(data)
-        settings, start, problem = checked_settings(self.settings), unwrap("x0", x0)[0], self.problem
+        settings = checked_settings(self.settings)
+        start = unwrap("x0", x0)[0]
+        problem = self.problem
         if start.ndim == 0:
             raise ValueError("x0 must have shape (..., nx), but has shape ()")
         nx = start.shape[-1] if problem.num_states == 1 else problem.num_states
         problem = expanded(problem.replace(**data, **_no_dynamics(nx, problem.num_inputs)))
-        binding, wants_graph = bind(problem, x0, u0), torch.is_grad_enabled()
+        binding = bind(problem, x0, u0)
+        wants_graph = torch.is_grad_enabled()
         given = {"x0": start, **({} if u0 is None else {"u0": unwrap("u0", u0)[0]})}
         # The steps differentiate `step`, whatever the caller's mode.
         with torch.inference_mode(False), torch.set_grad_enabled(wants_graph), plain_arithmetic(binding.tensors["x0"]):
@@ -106,8 +109,10 @@ def _solve(
 ) -> Solution:
     weights = [part for part in step.parameters() if part.is_floating_point()] if isinstance(step, nn.Module) else []
     dtype = weights[0].dtype if weights else binding.dtype
-    probe, tensors = _first_states(step, problem, binding, x0, dtype), problem.named_tensors()
-    shape, inputs = tuple(probe.shape[:-2]), [probe, x0, *tensors.values(), *([] if u0 is None else [u0])]
+    probe = _first_states(step, problem, binding, x0, dtype)
+    tensors = problem.named_tensors()
+    shape = tuple(probe.shape[:-2])
+    inputs = [probe, x0, *tensors.values(), *([] if u0 is None else [u0])]
     if any(unpack_dual(part).tangent is not None for part in inputs):
         raise NotImplementedError("NonlinearLayer has no forward mode")
     if not shape and not x0.isfinite().all():
@@ -115,7 +120,8 @@ def _solve(
     x0 = x0.expand(*(shape or (1,)), -1)
     if 0 in shape:
         return solve(problem, x0.to(binding.dtype), settings=settings)
-    dynamics, binding = Dynamics(step, problem, shape, dtype, x0), replace(binding, batch_shape=shape)
+    dynamics = Dynamics(step, problem, shape, dtype, x0)
+    binding = replace(binding, batch_shape=shape)
     tensors = {name: part.clone() if part.is_inference() else part for name, part in tensors.items()}
 
     with torch.no_grad():
@@ -156,7 +162,8 @@ def _first_plan(
     dynamics: Dynamics, binding: Binding, x0: Tensor, warm_start: Solution | None
 ) -> tuple[Tensor, Solution | None]:
     """The plan to begin from, and the warm start if it is to be used."""
-    tree, shape = dynamics.tree, x0.shape[:-1]
+    tree = dynamics.tree
+    shape = x0.shape[:-1]
     ripple = torch.arange(dynamics.nu, dtype=x0.dtype, device=x0.device).mul(math.e).cos()
     u = (_NUDGE * ripple).expand(*shape, tree.num_nonleaf, -1)
     plan = plan_of(x0.unsqueeze(-2).expand(*shape, tree.num_nodes, -1), u)
@@ -168,7 +175,8 @@ def _first_plan(
         # Each node takes what its first child had, and the last stage stays as it was.
         nodes = torch.arange(tree.num_nodes, device=x0.device)
         below = torch.where(nodes < tree.num_nonleaf, 1 + torch.searchsorted(dynamics.parents, nodes), nodes)
-        (x, u), inner = dynamics.split(earlier), below[: tree.num_nonleaf]
+        x, u = dynamics.split(earlier)
+        inner = below[: tree.num_nonleaf]
         earlier = plan_of(x[..., below, :], u[..., torch.where(inner < len(inner), inner, nodes[: len(inner)]), :])
     has_plan = warm_start._iterate[-2] if warm_start._iterate else warm_start.solved
     plan = pick(has_plan.to(x0.device).expand(shape), earlier.expand_as(plan), plan)

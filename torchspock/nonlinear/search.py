@@ -24,7 +24,9 @@ _DEFECT_SHARE = 0.1
 _LEAST_SIZE = 1e-3
 # A node's optimality is measured for each unit of its mass, down to this mass.
 _LEAST_MASS = 1e-4
-_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-7, 1e-3, 1e4
+_LEAST_DAMPING = 1e-7
+_FIRST_DAMPING = 1e-3
+_MOST_DAMPING = 1e4
 # A plan that grows beyond this is running away.
 _ENDLESS = 1e12
 
@@ -55,21 +57,33 @@ class Search:
     def __init__(
         self, problem: Problem, dynamics: Dynamics, plan: Tensor, u0: Tensor | None, settings: Settings, tol: float
     ) -> None:
-        self._problem, self._dynamics, self._u0, self._settings, self._tol = problem, dynamics, u0, settings, tol
+        self._problem = problem
+        self._dynamics = dynamics
+        self._u0 = u0
+        self._settings = settings
+        self._tol = tol
         self._inner = replace(settings, max_iterations=None, time_limit=None, smoothing=0.0, on_failure="ignore")
-        self._plan, self._x0, batch = plan, plan[..., 0, : dynamics.nx].clone(), plan.shape[:-2]
+        self._plan = plan
+        self._x0 = plan[..., 0, : dynamics.nx].clone()
+        batch = plan.shape[:-2]
         self.weight = self._curvature = plan.new_zeros(*plan.shape, plan.shape[-1])
-        self._damping, self._price = plan.new_zeros(batch), plan.new_ones(batch)
+        self._damping = plan.new_zeros(batch)
+        self._price = plan.new_ones(batch)
         self._status = torch.full(batch, _RUNNING, device=plan.device)
         self._anderson = Anderson(plan)
 
     def run(self, warm: Solution | None) -> Solution:
-        started, settings, best = time.perf_counter(), self._settings, None
-        counts, calls, limit = torch.zeros_like(self._status), torch.zeros_like(self._status), Status.MAX_ITERATIONS
+        started = time.perf_counter()
+        settings = self._settings
+        best = None
+        counts = torch.zeros_like(self._status)
+        calls = torch.zeros_like(self._status)
+        limit = Status.MAX_ITERATIONS
         for step in range(settings.max_iterations or DEFAULT_STEPS):
             is_running = self._status == _RUNNING
             warm, residual = self._step(is_running, warm, is_first=step == 0)
-            counts, calls = counts + is_running, calls + warm.operator_calls
+            counts = counts + is_running
+            calls = calls + warm.operator_calls
             found = replace(warm, residual=residual.nan_to_num(1e4).clamp_max(1e4))
             best = found if best is None else _merged(warm.solved & (found.residual < best.residual), found, best)
             if not (self._status == _RUNNING).any():  # the host waits for the device here
@@ -96,19 +110,23 @@ class Search:
 
     def _step(self, is_running: Tensor, warm: Solution | None, is_first: bool) -> tuple[Solution, Tensor]:
         """Gives the convex problem's solution, and its residual in the nonlinear one."""
-        dynamics, plan = self._dynamics, self._plan
-        model, size = dynamics.linearised(plan), _largest(plan).clamp_min(1)
+        dynamics = self._dynamics
+        plan = self._plan
+        model = dynamics.linearised(plan)
+        size = _largest(plan).clamp_min(1)
         damping = torch.diag_embed((self._damping * self._price)[..., None, None] / size.square())
         self._step_weight = self._curvature + damping
         self.weight = pick(is_running, self._step_weight, self.weight)
         trial = self._solve(self._problem, model, is_running, warm)
-        solution, status = trial.solution, trial.solution.status
+        solution = trial.solution
+        status = trial.solution.status
         is_restoring = is_running & ~solution.solved & (status != Status.UNBOUNDED) & (status != Status.INVALID_DATA)
         is_moving = solution.solved
         if is_restoring.any():  # the host waits for the device here
             other = self._solve(restoration(self._problem), model, is_restoring, None)
             parts = (pick(is_restoring, getattr(other, name), getattr(trial, name)) for name in list(vars(trial))[1:])
-            trial, is_moving = _Trial(solution, *parts), is_moving | other.solution.solved
+            trial = _Trial(solution, *parts)
+            is_moving = is_moving | other.solution.solved
             self._conclude(is_restoring & (other.solution.status == Status.INFEASIBLE), Status.INFEASIBLE)
         trial.plan = pick(is_moving, trial.plan, plan)
 
@@ -129,8 +147,10 @@ class Search:
 
     def _residual(self, trial: _Trial, model: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         """The trial's defects, and by how much its multipliers fail the nonlinear problem's optimality conditions."""
-        dynamics, costates = self._dynamics, trial.costates.unsqueeze(-1)
-        defects, matrix = dynamics.defects(trial.plan), torch.cat(model[:2], -1)
+        dynamics = self._dynamics
+        costates = trial.costates.unsqueeze(-1)
+        defects = dynamics.defects(trial.plan)
+        matrix = torch.cat(model[:2], -1)
         broken = defects / _largest(trial.plan[..., : dynamics.nx]).clamp_min(_LEAST_SIZE)
         error = dynamics.at_parents(dynamics.pulled_back(trial.plan, trial.costates, 1) - (matrix * costates).sum(-2))
         error -= 2 * trial.mass * (self._step_weight @ (trial.plan - self._plan).unsqueeze(-1)).squeeze(-1)
@@ -142,8 +162,11 @@ class Search:
         return defects, torch.maximum(broken.abs().amax((-2, -1)), error.abs().amax((-2, -1))).nan_to_num(torch.inf)
 
     def _move(self, trial: _Trial, defects: Tensor, is_moving: Tensor, is_restoring: Tensor, is_first: bool) -> None:
-        dynamics, plan, is_running = self._dynamics, self._plan, self._status == _RUNNING
-        is_moving, change = is_moving & is_running, trial.plan - plan
+        dynamics = self._dynamics
+        plan = self._plan
+        is_running = self._status == _RUNNING
+        is_moving = is_moving & is_running
+        change = trial.plan - plan
         length = self._length(trial, defects, is_moving, is_restoring)
         is_full = is_moving & (length == 1)
         size = _largest(trial.plan).clamp_min(1)
@@ -168,12 +191,18 @@ class Search:
 
     def _length(self, trial: _Trial, defects: Tensor, is_moving: Tensor, is_restoring: Tensor) -> Tensor:
         """The longest share of the step that lowers the merit."""
-        dynamics, plan, costates = self._dynamics, self._plan, trial.costates
-        change, before = trial.plan - plan, dynamics.defects(plan)
+        dynamics = self._dynamics
+        plan = self._plan
+        costates = trial.costates
+        change = trial.plan - plan
+        before = dynamics.defects(plan)
         prices = _DEFECT_SHARE * _largest(costates / (trial.mass[..., 1:, :] + _LEAST_MASS)) * trial.mass[..., 1:, :]
         proximal = (trial.mass * change * (self._step_weight @ change.unsqueeze(-1)).squeeze(-1)).sum((-2, -1))
-        held, rounding = (costates * before).sum((-2, -1)), 1e-9 * trial.solution.value.abs()
-        found, is_open, costs = torch.full_like(held, _LENGTHS[-1]), is_moving, None
+        held = (costates * before).sum((-2, -1))
+        rounding = 1e-9 * trial.solution.value.abs()
+        found = torch.full_like(held, _LENGTHS[-1])
+        is_open = is_moving
+        costs = None
         for place, length in enumerate(_LENGTHS):
             after = defects if length == 1 else dynamics.defects(plan + length * change)
             rise = (costates * (after - (1 - length) * before) + prices * (after.abs() - before.abs())).sum((-2, -1))
@@ -185,7 +214,8 @@ class Search:
             if costs is not None:
                 actual = 0.9 * (costs[0] - costs[place + 1] + length * held)
                 fall = torch.where(is_restoring, fall, torch.fmax(fall, actual))
-            found, is_open = found.masked_fill(is_open & (rise <= fall), length), is_open & ~(rise <= fall)
+            found = found.masked_fill(is_open & (rise <= fall), length)
+            is_open = is_open & ~(rise <= fall)
             if not is_open.any():  # the host waits for the device here
                 break
         return found.masked_fill(~rise.isfinite(), 0)

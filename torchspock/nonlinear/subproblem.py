@@ -34,8 +34,12 @@ class Dynamics:
     """`step` is given tensors of `dtype` and of the batch's own `shape`. A plan's batch has at least one axis."""
 
     def __init__(self, step: Step, problem: Problem, shape: tuple[int, ...], dtype: torch.dtype, like: Tensor) -> None:
-        self._step, self._shape, self._dtype, self.tree = step, shape, dtype, problem.tree
-        self.nx, self.nu = problem.num_states, problem.num_inputs
+        self._step = step
+        self._shape = shape
+        self._dtype = dtype
+        self.tree = problem.tree
+        self.nx = problem.num_states
+        self.nu = problem.num_inputs
         self.parents, self._events = (part[1:].to(like.device) for part in (self.tree.parents, self.tree.events))
 
     def _next(self, x: Tensor, u: Tensor) -> Tensor:

@@ -31,11 +31,14 @@ class Proximal(_StepTerm):
         return {"weight": Field(("nz", "nz"), Home.INPUTS), "centre": Field(("nz",), Home.INPUTS)}
 
     def add_to(self, builder: Builder, data: Mapping[str, Table]) -> None:
-        weight, centre, columns = data["weight"].values, data["centre"].values, builder.columns
+        weight = data["weight"].values
+        centre = data["centre"].values
+        columns = builder.columns
         if (gap := columns.previous.stop - columns.previous.start) > 0:
             own = builder.select(slice(columns.inputs.stop), range(0)).values[0, :, :, 0]
             own = torch.cat([own[columns.states], own[columns.states.stop + gap :]])
-            weight, centre = torch.einsum("ia,nijb,jc->nacb", own, weight, own), own.T @ centre
+            weight = torch.einsum("ia,nijb,jc->nacb", own, weight, own)
+            centre = own.T @ centre
         builder.add_cost(data["weight"].holding(weight), reference=centre, is_discounted=False)
 
 

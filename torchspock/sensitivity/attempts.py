@@ -6,17 +6,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchspock.model.standard_form import converted, select_samples
 from torchspock.sensitivity.linearised import Linearised
 from torchspock.sensitivity.roughness import needs_check
 from torchspock.settings import Settings
 from torchspock.solver.batch import RUNNING
-from torchspock.solver.directions.newton.interior import Interior
-from torchspock.solver.directions.newton.start import cold_start
 from torchspock.solver.driver import solve_batch
-from torchspock.solver.scaling import Scaling
+from torchspock.solver.newton.interior import Interior
+from torchspock.solver.newton.start import cold_start
+from torchspock.solver.scaling.sizes import Scaling
 from torchspock.solver.system import Point, System
 from torchspock.solver.ties import has_ties, may_tie
-from torchspock.standard_form import converted, select_samples
 from torchspock.status import Status
 
 _SMOOTHING_STEPS = 100

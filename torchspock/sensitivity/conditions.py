@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchspock.linalg.node_operator import product
-from torchspock.linalg.operations import in_turn
+from torchspock.linalg.operations import sequence
 from torchspock.sensitivity.variables import Load
 from torchspock.solver.balance import Balance
-from torchspock.solver.directions.newton.kkt import KKT
-from torchspock.solver.scaling import Scales
+from torchspock.solver.kkt import KKT
+from torchspock.solver.scaling.sizes import Scales
 from torchspock.solver.system import Point, System
 from torchspock.solver.termination import RAREST, ROUNDING
 
@@ -59,19 +59,19 @@ class Change:
         self.dual, self.slack, self.terms, dual_sizes = at.values.new_empty(4, *at.values.shape)
         self.nodes = layout.nodes(self.primal)
         self.gradient_nodes = layout.nodes(balance.gradient)
-        self.add_products = in_turn(
+        self.add_products = sequence(
             [
-                rows.adding(self.slack, self.primal),
-                rows.adding_gradient(balance.gradient, self.dual, 1),
-                at.costs.adding_hessian_product(self.gradient_nodes, system.kept(KKT).mass, self.nodes),
+                rows.bind_add(self.slack, self.primal),
+                rows.bind_add_gradient(balance.gradient, self.dual, 1),
+                at.costs.bind_add_hessian_product(self.gradient_nodes, system.kept(KKT).mass, self.nodes),
             ]
         )
         """It adds the change of the rows to `slack`, and that of the Lagrangian's gradient to the balance's."""
-        self.add_terms = in_turn(
+        self.add_terms = sequence(
             [
-                rows.adding(self.terms, at.magnitudes, absolute=True),
+                rows.bind_add(self.terms, at.magnitudes, absolute=True),
                 partial(torch.abs, self.dual, out=dual_sizes),
-                rows.adding_magnitudes(balance.forces, dual_sizes),
+                rows.bind_add_magnitudes(balance.forces, dual_sizes),
             ]
         )
         """It adds the size of the rows' terms at the workspace's `magnitudes` to `terms`, and their forces."""

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from torchspock.model.standard_form import StandardForm
 from torchspock.sensitivity.variables import Variables
 from torchspock.solver.costs import CostTerm
 from torchspock.solver.system import System
-from torchspock.standard_form import StandardForm
 
 Rule = tuple[Tensor | None, Callable[[], Tensor]]
 
@@ -40,13 +40,17 @@ class DataGradients:
         self._system = system
         self._jumps = jumps
         if not is_valid.all():
-            solution, adjoint = solution.masked(is_valid), adjoint.masked(is_valid)
-        self._solution, self._adjoint, self._lifted = solution, adjoint, adjoint
+            solution = solution.masked(is_valid)
+            adjoint = adjoint.masked(is_valid)
+        self._solution = solution
+        self._adjoint = adjoint
+        self._lifted = adjoint
         if value_gradient is not None:
             value_gradient = torch.where(is_valid, value_gradient, 0)
             self._lifted = adjoint.plus(solution, value_gradient)
         self._value_gradient = value_gradient
-        self._nodes, self._moves = system.layout.nodes(solution.primal), system.layout.nodes(adjoint.primal)
+        self._nodes = system.layout.nodes(solution.primal)
+        self._moves = system.layout.nodes(adjoint.primal)
 
     def root(self) -> Tensor:
         assert self._lifted.costates is not None
@@ -71,7 +75,8 @@ class DataGradients:
         return form(self._lifted.costates, self._solution.primal) + form(self._solution.costates, self._adjoint.primal)
 
     def _dynamics(self, form: StandardForm) -> Iterator[Rule]:
-        system, states = self._system, slice(1, 1 + form.num_states)
+        system = self._system
+        states = slice(1, 1 + form.num_states)
 
         def parents(primal: Tensor) -> Tensor:
             return system.layout.nodes(primal).index_select(0, system.topology.parents)
@@ -101,8 +106,10 @@ class DataGradients:
                 part is not None and part.requires_grad for part in (cost.hessian.table, cost.linear, cost.reference)
             ):
                 continue
-            argument, moved = term.argument(self._nodes), term.mass(self._nodes) * term.argument(self._moves)
-            deviation, mass = term.deviation(argument), term.mass(lifted)
+            argument = term.argument(self._nodes)
+            moved = term.mass(self._nodes) * term.argument(self._moves)
+            deviation = term.deviation(argument)
+            mass = term.mass(lifted)
             # The Hessian is symmetric by construction, so its gradient need not be.
             yield cost.hessian.table, lambda: term.hessian.table_gradient(mass * deviation + 2 * moved, deviation)
             yield cost.linear, lambda: self._without_jumps(mass * argument + moved, term, argument)
@@ -112,7 +119,7 @@ class DataGradients:
         for rows, block in zip(form.rows, self._system.rows.constraints, strict=True):
 
             def force(variables: Variables) -> Tensor:
-                return block.view(variables.dual) * (block.sign if block.gain is None else block.sign * block.gain)
+                return block.view(variables.dual) * (block.sign if block.mask is None else block.sign * block.mask)
 
             def matrix() -> Tensor:
                 padded = block.matrix.table_gradient(force(self._lifted), self._nodes[block.nodes])
@@ -134,8 +141,8 @@ class DataGradients:
 
             yield risk_set.shift, lambda: self._bilinear(shift)
             for rows, block in zip(risk_set.rows, blocks, strict=True):
-                gain = 1.0 if block.gain is None else block.gain
-                lifted, dual = (block.view(part.dual) * gain for part in (self._lifted, self._solution))
+                mask = 1.0 if block.mask is None else block.mask
+                lifted, dual = (block.view(part.dual) * mask for part in (self._lifted, self._solution))
                 mass, moved = (block.at_owners(nodes[:, :1]) for nodes in (self._nodes, self._moves))
                 yield rows.offset, lambda: lifted * mass + dual * moved
                 yield rows.constant, lambda: lifted * self._nodes[:1, :1]  # it scales with the root's mass

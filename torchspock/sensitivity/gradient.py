@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchspock.model.standard_form import StandardForm
 from torchspock.sensitivity.attempts import Attempt
 from torchspock.sensitivity.data_gradients import DataGradients, needs_costates
 from torchspock.sensitivity.linearised import Linearised, Response
 from torchspock.sensitivity.variables import Variables
-from torchspock.standard_form import StandardForm
 
 # An entry takes part in a move along a tie if it has this share of it, in branches that have a weight.
 _PAID = 1e-5

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchspock.model.standard_form import StandardForm
 from torchspock.sensitivity.variables import Variables
 from torchspock.solver.rows import Block
 from torchspock.solver.system import System
-from torchspock.standard_form import StandardForm
 
 
 def lagrangian(system: System, form: StandardForm, variables: Variables) -> Tensor:
@@ -14,21 +14,21 @@ def lagrangian(system: System, form: StandardForm, variables: Variables) -> Tens
 
     The system holds inference tensors, which enter a graph only as clones.
     """
-    layout, primal, costates, parents = (
-        system.layout,
-        variables.primal,
-        variables.costates,
-        system.topology.parents.clone(),
-    )
+    layout = system.layout
+    primal = variables.primal
+    costates = variables.costates
+    parents = system.topology.parents.clone()
     assert costates is not None
     sizes = [layout.num_nodes * layout.size, *(len(each.children) * each.shift.shape[2] for each in form.risk_sets)]
     nodes, *moves = primal.split(sizes)
     nodes = nodes.unflatten(0, (layout.num_nodes, layout.size))
-    mass, z, before = nodes[:, :1], nodes[:, 1:], nodes.index_select(0, parents)
+    mass = nodes[:, :1]
+    z = nodes[:, 1:]
+    before = nodes.index_select(0, parents)
 
     def priced(block: Block, rows: Tensor) -> Tensor:
         dual = block.sign * variables.dual[block.span].unflatten(0, (block.count, block.num_rows))
-        return dual * rows if block.gain is None else dual * block.gain.clone() * rows
+        return dual * rows if block.mask is None else dual * block.mask.clone() * rows
 
     states = form.transition.times(before[1:, 1:]) - z[1:, : form.num_states]
     terms = [

@@ -12,8 +12,8 @@ from torchspock.sensitivity.roughness import is_near, needs_check, newton_load
 from torchspock.sensitivity.ties import TieBarrier
 from torchspock.sensitivity.variables import Load, Variables
 from torchspock.solver.active_set import ActiveSet
-from torchspock.solver.directions.newton.kkt import KKT
-from torchspock.solver.scaling import Scaling
+from torchspock.solver.kkt import KKT
+from torchspock.solver.scaling.sizes import Scaling
 from torchspock.solver.system import Point, System
 from torchspock.solver.ties import may_tie
 

@@ -3,20 +3,21 @@
 import torch
 from torch import Tensor
 
+from torchspock.model.standard_form import map_tensors
 from torchspock.sensitivity.conditions import TOLERANCE, Conditions
 from torchspock.sensitivity.variables import Load, Variables
-from torchspock.solver.directions.anderson import Anderson
-from torchspock.solver.directions.newton.kkt import KKT
-from torchspock.solver.scaling import Scales
+from torchspock.solver.first_order.anderson import Anderson
+from torchspock.solver.kkt import KKT
+from torchspock.solver.scaling.sizes import Scales
 from torchspock.solver.supermann import Evaluation
 from torchspock.solver.system import System
-from torchspock.standard_form import map_tensors
 
 # Refinement aims below the tolerance. For the rows it aims no lower than the rounding of data in float32: rows that
 # only that rounding keeps from being dependent must count as dependent, as they did in the solve.
 _GOALS = {torch.float64: (2e-7, 1e-8), torch.float32: (1e-4, 1e-4)}
 # The rounds after the usual two. The whole batch pays for those of a first attempt, and later only a few samples do.
-_FIRST_ROUNDS, _LAST_ROUNDS = 2, 30
+_FIRST_ROUNDS = 2
+_LAST_ROUNDS = 30
 _MEMORY = 10
 
 

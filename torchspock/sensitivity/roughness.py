@@ -10,13 +10,14 @@ from torch import Tensor
 
 from torchspock.sensitivity.variables import Load, Variables
 from torchspock.solver.active_set import ActiveSet
-from torchspock.solver.directions.newton.kkt import KKT
-from torchspock.solver.scaling import Scaling
+from torchspock.solver.kkt import KKT
+from torchspock.solver.scaling.sizes import Scaling
 from torchspock.solver.system import Point, System
 from torchspock.solver.ties import faintness, may_tie
 
 # The step may move the plan, and the rows in doubt may sway the derivative, by this share of their sizes.
-_MOST_MOVE, _MOST_SWAY = 1e-2, 3e-3
+_MOST_MOVE = 1e-2
+_MOST_SWAY = 3e-3
 # The last attempt has no float64 to turn to, and allows this many times more.
 _LAST_ALLOWANCE = 10.0
 # A row is in doubt if the step takes this share of its slack, or of its multiplier if it is held.

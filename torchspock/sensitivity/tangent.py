@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchspock.model.standard_form import StandardForm
 from torchspock.sensitivity.attempts import Attempt
-from torchspock.sensitivity.bending import Move, bending
 from torchspock.sensitivity.lagrangian import lagrangian
 from torchspock.sensitivity.linearised import Response
+from torchspock.sensitivity.second_order import Move, second_order_correction
 from torchspock.sensitivity.variables import Load, Variables
-from torchspock.standard_form import StandardForm
 
 Direction = list[tuple[Tensor, Tensor]]
 """Leaves of a graph, each with its tangent."""
@@ -79,18 +79,18 @@ class Tangent:
             drift=on_costates[1:, : 1 + form.num_states],
         )
 
-    def _solve(self, change: Sequence[Tensor], bent: Move | None = None) -> tuple[Variables, Tensor]:
+    def _solve(self, change: Sequence[Tensor], correction: Move | None = None) -> tuple[Variables, Tensor]:
         """Give the change of the variables that undoes a `change` as for `_load`, and that of the rows."""
         rows = self._system.rows
         with torch.inference_mode():
             load = self._load(change)
             assert load.rows is not None
-            if bent is not None:
-                on_slack, added = (torch.where(self.is_valid, part, 0) for part in bent)
+            if correction is not None:
+                on_slack, added = (torch.where(self.is_valid, part, 0) for part in correction)
                 load.force += rows.gradient(added, 1)
                 load.rows -= on_slack
             response = self._linearised.solve(load)
-            if bent is not None:
+            if correction is not None:
                 response.change.dual += added
             moved = rows.add(load.rows.clone(), response.change.primal)
         self.is_valid = self.is_valid & response.is_accepted
@@ -119,14 +119,16 @@ class Tangent:
                 adjoint_rows = system.rows.add(torch.zeros_like(adjoint.dual), adjoint.primal)
                 moves = (adjoint_rows, adjoint.dual), (self._rows, self.change.dual)
                 sizes = self._linearised.scales.rows
-                bent = bending(system, system.workspace.point, sizes, moves, self._linearised.is_smoothed)
+                correction = second_order_correction(
+                    system, system.workspace.point, sizes, moves, self._linearised.is_smoothed
+                )
             self.is_valid = self.is_valid & response.is_accepted
             if response.along_tie is not None:  # the centre's own curvature is not known
                 self.is_valid = self.is_valid & ~response.along_tie.primal.any(0)
             for _ in range(2):  # again if a sample fails in the last solve, since it must then add nothing
                 was_valid = self.is_valid
                 result = _along(_along(total, self._with(adjoint)), self._with(self.change) + self._direction)
-                adjoint_tangent, _ = self._solve(gradients(result, self._leaves), bent)
+                adjoint_tangent, _ = self._solve(gradients(result, self._leaves), correction)
                 if torch.equal(was_valid, self.is_valid):
                     break
             result = result + _along(total, self._with(adjoint_tangent))

@@ -14,7 +14,7 @@ from torchspock.sensitivity.conditions import Conditions, RowWeights
 from torchspock.sensitivity.refinement import Refinement
 from torchspock.sensitivity.variables import Load, Variables
 from torchspock.solver.active_set import ActiveSet
-from torchspock.solver.scaling import Scaling
+from torchspock.solver.scaling.sizes import Scaling
 from torchspock.solver.system import Point, System
 from torchspock.solver.ties import lifted, stage_cost, tether
 
@@ -23,7 +23,8 @@ _BARRIER = {torch.float64: 1e-8, torch.float32: 1e-3}
 # A curved cone's weights can only come near their limit, so this share of the barrier stays in them.
 _LEAK = 1e-3
 # A round may change the result by the first share once the move has gone. The second is allowed where it has stalled.
-_GONE, _STALLED = {torch.float64: 1e-6, torch.float32: 1e-3}, 1e-2
+_GONE = {torch.float64: 1e-6, torch.float32: 1e-3}
+_STALLED = 1e-2
 _MOST_ROUNDS = 10
 _RARE = 1e-4
 
@@ -86,7 +87,7 @@ class TieBarrier:
         force = load.force.clone()
         on_nodes = system.layout.nodes(force).addcmul_(self.tether, nodes)
         for term in system.cost_terms:
-            term.scattering(on_nodes, self._mass[term.span], term.hessian(term.argument(nodes)), 2)()
+            term.bind_scatter(on_nodes, self._mass[term.span], term.hessian(term.argument(nodes)), 2)()
         slack = system.rows.add(
             torch.zeros_like(change.dual) if load.rows is None else load.rows.clone(), change.primal
         )

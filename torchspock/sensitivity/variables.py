@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchspock.model.standard_form import map_tensors
 from torchspock.solver.system import System
-from torchspock.standard_form import map_tensors
 
 
 @dataclass

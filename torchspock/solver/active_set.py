@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchspock.solver.directions.newton.kkt import KKT
-from torchspock.solver.scaling import Scaling
+from torchspock.solver.kkt import KKT
+from torchspock.solver.scaling.sizes import Scaling
 from torchspock.solver.system import Point, System
 
 # A branch has no weight below this share of its nominal probability.

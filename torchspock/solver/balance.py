@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchspock.linalg.operations import Operation, in_turn
+from torchspock.linalg.operations import Operation, sequence
 from torchspock.solver.system import System
 
 
@@ -37,14 +37,14 @@ class Balance:
             steps += [self._costates.abs_] if sign > 0 else []
             steps += [
                 pulled.zero_,
-                matrix.adding(pulled, self._costates[1:], transpose=True),
+                matrix.bind_add(pulled, self._costates[1:], transpose=True),
                 self.spare.zero_,
                 partial(self.spare.index_add_, 0, system.topology.edge_parents, pulled),
                 partial(out.add_, self.spare),
                 partial(out[:, : system.form.num_states].add_, self._costates, alpha=sign),
             ]
         # The root's fixed entries have multipliers of their own, which balance any force.
-        return in_turn([*steps, self.on_z[0, : len(system.form.root)].zero_])
+        return sequence([*steps, self.on_z[0, : len(system.form.root)].zero_])
 
     def add_costates(self, costates: Tensor) -> None:
         """Add the terms of the dynamics' multipliers, `(num_nodes, num_states, batch)`."""

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchspock.model.standard_form import converted, select_samples
 from torchspock.progress import Step
-from torchspock.solver.scaling import Scaling
+from torchspock.solver.scaling.sizes import Scaling
 from torchspock.solver.system import Point, System
 from torchspock.solver.termination import Residuals, residuals
-from torchspock.standard_form import converted, select_samples
 from torchspock.status import Status
 
 RUNNING = -1
@@ -58,17 +58,21 @@ class BatchState:
         main: BatchState | None = None,
     ) -> None:
         """An auxiliary problem has the `main` one's state."""
-        self.status, self.tolerance, self.budget = status, tolerance, budget
-        like, batch = system.form.root, len(status)
+        self.status = status
+        self.tolerance = tolerance
+        self.budget = budget
+        like = system.form.root
+        batch = len(status)
         lengths = system.layout.length, system.rows.length, system.rows.length
         self.best = self.iterate = Point(*(like.new_zeros(()).expand(length, batch) for length in lengths))
         self.main = main
         self.has_iterate = torch.zeros_like(status, dtype=torch.bool)
         self.is_barely_infeasible = self.has_iterate.clone()
-        """The samples that are proved infeasible, but by no more than `certificates.CRUMB`."""
+        """The samples that are proved infeasible, but by no more than `certificates.FEASIBILITY_TOLERANCE`."""
         self.reached = like.new_zeros(system.layout.size - 1, batch)
         """The largest magnitude of each entry of `z` at the last point that was tested, `(width, batch)`."""
-        self.value, self.residual = like.new_zeros(batch), like.new_full((batch,), torch.inf)
+        self.value = like.new_zeros(batch)
+        self.residual = like.new_full((batch,), torch.inf)
         self._whole = self._last = system, scaling, torch.arange(batch, device=like.device)
 
     @property
@@ -80,7 +84,8 @@ class BatchState:
         return self._whole[1]
 
     def is_running(self) -> Tensor:
-        budget, is_open = self.budget, self.status == RUNNING
+        budget = self.budget
+        is_open = self.status == RUNNING
         return (
             is_open if budget.steps < budget.max_iterations else is_open & (budget.iterations < budget.max_iterations)
         )
@@ -165,7 +170,8 @@ class Active:
 
     def record(self, point: Point, errors: Residuals, chosen: Tensor) -> None:
         """Keep `point` for the `chosen` samples whose best it is. It is the only way to `SOLVED`."""
-        batch, residual = self.batch, errors.largest
+        batch = self.batch
+        residual = errors.largest
         is_better = chosen & (residual < self._own(batch.residual))
         self.replace_best(point, residual, errors.value, is_better)
         self._set(batch.reached, errors.reached, chosen & (residual < torch.inf))
@@ -203,10 +209,8 @@ class Active:
     def report(self, has_stepped: Tensor, step: Tensor | Step, errors: Callable[[], Residuals]) -> None:
         """Tell the observer, if there is one, of a step. It changes no result."""
         if (observer := self.batch.budget.observer) is not None:
-            steps, residual = (
-                torch.full_like(self.batch.status, Step.FINISHED),
-                (self.batch.main or self.batch).residual.clone(),
-            )
+            steps = torch.full_like(self.batch.status, Step.FINISHED)
+            residual = (self.batch.main or self.batch).residual.clone()
             steps[self.samples] = torch.where(has_stepped, step, Step.FINISHED)
             if self.batch.main is None:
                 residual[self.samples] = torch.where(

@@ -8,11 +8,11 @@ from torch import Tensor
 from torchspock.cones import Nonnegative
 from torchspock.linalg.node_operator import NodeOperator, add_product
 from torchspock.solver.rows import ConstraintBlock
-from torchspock.solver.scaling import Scales, Scaling
+from torchspock.solver.scaling.sizes import Scales, Scaling
 from torchspock.solver.system import Point, System
 from torchspock.solver.termination import ROUNDING
 
-CRUMB = {torch.float64: 3e-8, torch.float32: 3e-5}
+FEASIBILITY_TOLERANCE = {torch.float64: 3e-8, torch.float32: 3e-5}
 """Constraints that miss by no more than this share of their size are widened, and not called infeasible."""
 # A sum has cancelled when it is this far below its terms.
 _CANCELLED = {torch.float64: 1e-7, torch.float32: 1e-4}
@@ -37,12 +37,13 @@ def _room_in_boxes(system: System, values: Tensor, slopes: Tensor) -> Tensor:
     room = torch.full_like(slopes, torch.inf)
     for block in system.rows.constraints:
         if (matrix := _input_rows(system, block)) is not None:
-            own, gain = block.view(values), torch.ones_like(block.view(values)) if block.gain is None else block.gain
+            own = block.view(values)
+            mask = torch.ones_like(block.view(values)) if block.mask is None else block.mask
             for sign in (1, -1):
                 opposed = (-sign * matrix).clamp_min(0).transpose(1, 2)
                 # Where several rows bound one side, their mean is a bound too.
-                total = add_product(torch.zeros_like(room[block.nodes]), opposed.sign(), own * gain)
-                weight = add_product(torch.zeros_like(total), opposed, gain.expand_as(own))
+                total = add_product(torch.zeros_like(room[block.nodes]), opposed.sign(), own * mask)
+                weight = add_product(torch.zeros_like(total), opposed, mask.expand_as(own))
                 is_bounded = (weight > 0) & (sign * slopes[block.nodes] > 0)
                 room[block.nodes].clamp_max_(torch.where(is_bounded, total / weight, torch.inf))
     return room
@@ -53,11 +54,13 @@ def _purified_duals(system: System, point: Point, scales: Scales) -> tuple[Tenso
 
     `_room_in_boxes` stands for those of the inputs' boxes.
     """
-    rows, duals, strengths = system.rows, torch.zeros_like(point.dual), torch.zeros_like(point.dual)
+    rows = system.rows
+    duals = torch.zeros_like(point.dual)
+    strengths = torch.zeros_like(point.dual)
     for block in rows.constraints:
         own = block.view(duals).copy_(block.view(point.dual))
-        if block.gain is not None:
-            own *= block.gain
+        if block.mask is not None:
+            own *= block.mask
         if (matrix := _input_rows(system, block)) is not None:
             own *= ~matrix.any(2)
         block.view(strengths).copy_(block.same_within_cones(own.abs()) * block.view(scales.rows))
@@ -70,13 +73,16 @@ def _sweep_slopes(system: System, slopes: Tensor, terms: Tensor) -> Tensor:
 
     A slope that has cancelled is set to zero. Gives what was left of those. All are `(num_nodes, width, batch)`.
     """
-    topology, states, remainders = system.topology, slice(system.form.num_states), torch.zeros_like(slopes)
+    topology = system.topology
+    states = slice(system.form.num_states)
+    remainders = torch.zeros_like(slopes)
     for stage, nodes in reversed(list(enumerate(topology.stages))):
         is_cancelled = slopes[nodes].abs() <= _CANCELLED[slopes.dtype] * terms[nodes]
         remainders[nodes] = slopes[nodes].abs() * is_cancelled
         costates = slopes[nodes].masked_fill_(is_cancelled, 0)[:, states]
         if stage > 0:
-            siblings, matrices = topology.siblings[stage - 1], (system.transition, system.transition_magnitudes)
+            siblings = topology.siblings[stage - 1]
+            matrices = (system.transition, system.transition_magnitudes)
             for out, matrix, right in zip((slopes, terms), matrices, (costates, costates.abs()), strict=True):
                 pulled = matrix.transposed_product(nodes.start - 1, nodes.stop - 1, right)
                 siblings.add_to(out[topology.stages[stage - 1]], siblings.group(pulled))
@@ -103,14 +109,18 @@ def _farkas_bound(
 
     Each slope must cancel, or else point to a side where the input's box ends. The rows have the `values` at `primal`.
     """
-    rows, layout, total = system.rows, system.layout, (duals * values).sum(0)
+    rows = system.rows
+    layout = system.layout
+    total = (duals * values).sum(0)
     if not (total < 0).any():  # the host waits for the device here
         return torch.zeros_like(total)
 
-    gradient, forces = rows.gradient(duals, -1), torch.zeros_like(primal)
-    rows.adding_magnitudes(forces, duals.abs())()
+    gradient = rows.gradient(duals, -1)
+    forces = torch.zeros_like(primal)
+    rows.bind_add_magnitudes(forces, duals.abs())()
     slopes, terms, magnitudes = map(layout.z, (gradient, forces, primal.abs()))
-    remainders, free = _sweep_slopes(system, slopes, terms), slopes[:, system.form.num_states :]
+    remainders = _sweep_slopes(system, slopes, terms)
+    free = slopes[:, system.form.num_states :]
     total += torch.where(free == 0, 0, free.abs() * _room_in_boxes(system, values, free)).sum((0, 1))
     # What has only nearly cancelled, and the plan's own rounding, must not pass for a proof.
     total += (10 * remainders * (magnitudes + scales.variables) + ROUNDING[total.dtype] * terms * magnitudes).sum(
@@ -126,7 +136,8 @@ def has_descent_ray(system: System, rays: System, sizes: Tensor, found: Tensor, 
     `rays` is the homogeneous problem, and `found` its solution. `sizes`, `(width, batch)`, only say what is dropped.
     """
     z = system.layout.nodes(direction)[:, 1:]
-    relative, ray = z.abs() / sizes, torch.zeros_like(found)
+    relative = z.abs() / sizes
+    ray = torch.zeros_like(found)
     is_ray = torch.zeros_like(found[0], dtype=torch.bool)
     for threshold in _RAY_THRESHOLDS:
         rays.layout.nodes(ray)[:, 1:] = z * (relative > threshold * relative.amax((0, 1)))
@@ -139,21 +150,23 @@ def _is_descent_ray(system: System, rays: System, found: Tensor, ray: Tensor) ->
 
     Its risk is at most that of `found` plus the sum of their costs' differences.
     """
-    dtype, nodes = found.dtype, rays.layout.nodes(ray)
-    allowed, magnitudes = _RAY_TOLERANCE[dtype], nodes[:, 1:].abs()
+    dtype = found.dtype
+    nodes = rays.layout.nodes(ray)
+    allowed = _RAY_TOLERANCE[dtype]
+    magnitudes = nodes[:, 1:].abs()
     terms = rays.transition_magnitudes(magnitudes.index_select(0, rays.topology.edge_parents))
     is_ray = (rays.defects(ray)[1][:, 1:].abs() <= allowed * terms).flatten(0, 1).all(0)
     values = rays.rows.values(ray)
-    violation, terms = (
-        rays.rows.project(values).sub_(values).abs_(),
-        rays.rows.add(torch.zeros_like(values), ray.abs(), True),
-    )
+    violation = rays.rows.project(values).sub_(values).abs_()
+    terms = rays.rows.add(torch.zeros_like(values), ray.abs(), True)
     for block in rays.rows.constraints:
         is_ray &= (block.view(violation) <= allowed * block.same_within_cones(block.view(terms))).flatten(0, 1).all(0)
     costs = rays.costs(found)
-    value, size = costs.value(), costs.total()
+    value = costs.value()
+    size = costs.total()
     for term in system.cost_terms:
-        moved, matrix = term.argument(nodes), term.cost.hessian
+        moved = term.argument(nodes)
+        matrix = term.cost.hessian
         if term.cost.linear is not None:
             value = value + (term.cost.linear * (moved - term.argument(rays.layout.nodes(found)))).sum(1).abs().sum(0)
         terms = NodeOperator(replace(matrix, table=matrix.table.abs()))(moved.abs())

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchspock.linalg.curvature import CostCurvature, Curvature
 from torchspock.linalg.node_operator import NodeOperator
-from torchspock.linalg.operations import Operation, in_turn
+from torchspock.linalg.operations import Operation, sequence
 from torchspock.linalg.topology import Topology
-from torchspock.standard_form import Cost
+from torchspock.model.standard_form import Cost
 
 
 @dataclass
@@ -43,7 +43,7 @@ class CostTerm:
             return nodes[self.span, self._columns]
         return nodes[:, self._columns].index_select(0, self._parents)
 
-    def _reading(self, nodes: Tensor) -> tuple[Tensor, list[Operation]]:
+    def _bind_argument(self, nodes: Tensor) -> tuple[Tensor, list[Operation]]:
         """A tensor that holds `argument` once the operations have run."""
         if self._parents is None:
             return self.argument(nodes), []
@@ -53,15 +53,18 @@ class CostTerm:
     def deviation(self, argument: Tensor) -> Tensor:
         return argument if self.cost.reference is None else argument - self.cost.reference
 
-    def _doubling(self, out: Tensor, vectors: Tensor) -> list[Operation]:
+    def _bind_gradient(self, out: Tensor, vectors: Tensor) -> list[Operation]:
         """`out = 2 hessian vectors`."""
         if (diagonal := self.hessian.diagonal) is not None:
             return [partial(torch.mul, vectors, 2 * diagonal, out=out)]
-        return [out.zero_, self.hessian.adding(out, vectors, 2)]
+        return [out.zero_, self.hessian.bind_add(out, vectors, 2)]
 
-    def expanding(self, nodes: Tensor, expansion: Expansion) -> Operation:
-        (argument, steps), (value, slope, _) = self._reading(nodes), vars(expansion).values()
-        deviation, linear, zero = argument, self.cost.linear, nodes.new_zeros(())
+    def bind_expand(self, nodes: Tensor, expansion: Expansion) -> Operation:
+        argument, steps = self._bind_argument(nodes)
+        value, slope, _ = vars(expansion).values()
+        deviation = argument
+        linear = self.cost.linear
+        zero = nodes.new_zeros(())
         if self.cost.reference is not None:
             deviation = torch.empty_like(slope)
             steps.append(partial(torch.sub, argument, self.cost.reference, out=deviation))
@@ -73,26 +76,29 @@ class CostTerm:
                 slope.add_(linear)
             torch.sum(terms, 1, keepdim=True, out=value)
 
-        steps += [*self._doubling(slope, deviation), complete]
-        return in_turn(steps if self.cost.constant is None else [*steps, partial(value.add_, self.cost.constant)])
+        steps += [*self._bind_gradient(slope, deviation), complete]
+        return sequence(steps if self.cost.constant is None else [*steps, partial(value.add_, self.cost.constant)])
 
-    def scattering(self, out: Tensor, weight: Tensor, on_argument: Tensor, scale: float) -> Operation:
+    def bind_scatter(self, out: Tensor, weight: Tensor, on_argument: Tensor, scale: float) -> Operation:
         """Adds `scale * weight * on_argument` to the `z` entries of `out` that the cost depends on."""
         if (parents := self._parents) is None:
             return partial(out[self.span, self._columns].addcmul_, weight, on_argument, value=scale)
         own = out[:, self._columns]
         return lambda: own.add_(own.new_zeros(own.shape).index_add_(0, parents, weight * on_argument), alpha=scale)
 
-    def adding_hessian_product(self, out: Tensor, mass: Tensor, slope: Tensor, step: Tensor) -> Operation:
-        (moved, steps), change = self._reading(step), torch.empty_like(slope)
-        own_mass, moved_mass, on_mass = mass[self.span], self.mass(step), self.mass(out)
+    def bind_add_hessian_product(self, out: Tensor, mass: Tensor, slope: Tensor, step: Tensor) -> Operation:
+        moved, steps = self._bind_argument(step)
+        change = torch.empty_like(slope)
+        own_mass = mass[self.span]
+        moved_mass = self.mass(step)
+        on_mass = self.mass(out)
 
         def weigh() -> None:
             change.mul_(own_mass).addcmul_(slope, moved_mass)
             on_mass.add_((slope * moved).sum(1, keepdim=True))
 
-        return in_turn(
-            [*steps, *self._doubling(change, moved), weigh, self.scattering(out, out.new_ones(()), change, 1)]
+        return sequence(
+            [*steps, *self._bind_gradient(change, moved), weigh, self.bind_scatter(out, out.new_ones(()), change, 1)]
         )
 
     def add_curvature(self, curvature: Curvature, weight: Tensor, slope: Tensor | None) -> None:
@@ -107,15 +113,17 @@ class Costs:
     """All the costs, as `evaluate` last expanded them at the `nodes`. Arguments named `out` have that shape."""
 
     def __init__(self, terms: list[CostTerm], nodes: Tensor) -> None:
-        self.nodes, counts, batch = nodes, [len(term.cost.nodes) for term in terms], nodes.shape[2]
+        self.nodes = nodes
+        counts = [len(term.cost.nodes) for term in terms]
+        batch = nodes.shape[2]
         self.terms: list[tuple[CostTerm, Expansion]] = []
         self._weighted = nodes.new_empty(sum(counts), batch)
         steps: list[Operation] = []
         for term, weighted in zip(terms, self._weighted.unsqueeze(1).split_with_sizes(counts), strict=True):
             slope = nodes.new_empty(len(weighted), term.hessian.width, batch)
             self.terms.append((term, one := Expansion(torch.empty_like(weighted), slope, term.mass(nodes))))
-            steps += [term.expanding(nodes, one), partial(torch.mul, one.mass, one.value, out=weighted)]
-        self.evaluate = in_turn(steps)
+            steps += [term.bind_expand(nodes, one), partial(torch.mul, one.mass, one.value, out=weighted)]
+        self.evaluate = sequence(steps)
 
     def value(self) -> Tensor:
         """The weighted sum of the costs, `(batch,)`."""
@@ -137,30 +145,31 @@ class Costs:
         for term, expansion in self.terms:
             expansion.slope.masked_fill_(nodes[term.span], 0)
 
-    def adding_gradient(self, out: Tensor, scale: float) -> Operation:
+    def bind_add_gradient(self, out: Tensor, scale: float) -> Operation:
         steps: list[Operation] = []
         for term, one in self.terms:
             steps += [
                 partial(term.mass(out).add_, one.value, alpha=scale),
-                term.scattering(out, one.mass, one.slope, scale),
+                term.bind_scatter(out, one.mass, one.slope, scale),
             ]
-        return in_turn(steps)
+        return sequence(steps)
 
-    def adding_magnitudes(self, out: Tensor, sizes: Tensor) -> Operation:
+    def bind_add_magnitudes(self, out: Tensor, sizes: Tensor) -> Operation:
         """Adds the size of the gradient's terms to the `z` entries of `out`. `sizes` has the nodes' magnitudes."""
         steps: list[Operation] = []
         for term, expansion in self.terms:
-            slope, linear = torch.empty_like(expansion.slope), term.cost.linear
+            slope = torch.empty_like(expansion.slope)
+            linear = term.cost.linear
             steps.append(partial(torch.abs, expansion.slope, out=slope))
             steps += [] if linear is None else [partial(slope.add_, linear.abs())]
-            steps.append(term.scattering(out, term.mass(sizes), slope, 1))
-        return in_turn(steps)
+            steps.append(term.bind_scatter(out, term.mass(sizes), slope, 1))
+        return sequence(steps)
 
     def add_curvature(self, curvature: Curvature, doubled_mass: Tensor, has_slopes: bool = True) -> None:
         """Add the Hessian, with half of `doubled_mass`, `(num_nodes, 1, batch)`, in place of `m`."""
         for term, expansion in self.terms:
             term.add_curvature(curvature, doubled_mass[term.span], expansion.slope if has_slopes else None)
 
-    def adding_hessian_product(self, out: Tensor, mass: Tensor, step: Tensor) -> Operation:
+    def bind_add_hessian_product(self, out: Tensor, mass: Tensor, step: Tensor) -> Operation:
         """`out += Hessian @ step`, with `mass` in place of `m`."""
-        return in_turn(term.adding_hessian_product(out, mass, one.slope, step) for term, one in self.terms)
+        return sequence(term.bind_add_hessian_product(out, mass, one.slope, step) for term, one in self.terms)

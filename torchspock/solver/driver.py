@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchspock.settings import Settings
 from torchspock.solver.batch import RUNNING, BatchState, Budget, Observer
-from torchspock.solver.directions.newton import searches
-from torchspock.solver.directions.newton.auxiliary import diagnose
-from torchspock.solver.directions.newton.start import regulator_point
-from torchspock.solver.directions.newton.warm import follow
 from torchspock.solver.epochs import FirstOrderEpoch, NewtonEpoch
-from torchspock.solver.scaling import Scaling
+from torchspock.solver.newton import searches
+from torchspock.solver.newton.auxiliary import diagnose
+from torchspock.solver.newton.start import regulator_point
+from torchspock.solver.newton.warm import follow
+from torchspock.solver.scaling.sizes import Scaling
 from torchspock.solver.supermann import Epoch, supermann
 from torchspock.solver.system import Point, System
 from torchspock.solver.ties import centre_ties
@@ -25,7 +25,8 @@ Earlier = tuple[Point, Tensor]
 
 # The calls of the first first-order epoch, and their growth. Each epoch leaves out the finished samples, and fits its
 # metric anew. The paper's operator has nothing to fit.
-_FITTED_EPOCHS, _PAPER_EPOCHS = (8.0, 1.1), (1000.0, 2.0)
+_FITTED_EPOCHS = (8.0, 1.1)
+_PAPER_EPOCHS = (1000.0, 2.0)
 # First-order steps are slow to show that there is no solution, so Newton steps look for a proof after these calls.
 _CALLS_BEFORE_DIAGNOSIS = 1000
 
@@ -66,13 +67,16 @@ def _epochs(batch: BatchState, settings: Settings, earlier: Earlier | None) -> I
 
 
 def _first_order_epochs(batch: BatchState, settings: Settings) -> Iterator[Epoch]:
-    is_fitted, is_diagnosed = settings.precondition != "diagonal", settings.directions == "newton"
+    is_fitted = settings.precondition != "diagonal"
+    is_diagnosed = settings.directions == "newton"
     if is_fitted and (active := batch.active(~batch.has_iterate)):
         active.begin(regulator_point(active.system, active.scaling))
-    (length, growth), spent = _FITTED_EPOCHS if is_fitted else _PAPER_EPOCHS, 0
+    length, growth = _FITTED_EPOCHS if is_fitted else _PAPER_EPOCHS
+    spent = 0
     while active := batch.active():
         yield FirstOrderEpoch(active, settings, round(length), is_first=spent == 0 and settings.directions != "newton")
-        spent, length = spent + round(length), length * growth
+        spent = spent + round(length)
+        length = length * growth
         if batch.budget.is_late():
             return
         if not is_diagnosed:

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchspock.progress import Step
 from torchspock.settings import Settings
 from torchspock.solver.batch import Active
-from torchspock.solver.certificates import CRUMB, proven_violation
-from torchspock.solver.directions.anderson import Anderson
-from torchspock.solver.operators.fitted import FittedOperator
-from torchspock.solver.operators.paper import PaperOperator
+from torchspock.solver.certificates import FEASIBILITY_TOLERANCE, proven_violation
+from torchspock.solver.first_order.anderson import Anderson
+from torchspock.solver.first_order.fitted import FittedOperator
+from torchspock.solver.first_order.paper import PaperOperator
 from torchspock.solver.supermann import Directions, Evaluation
 from torchspock.solver.system import Point
 from torchspock.solver.termination import Residuals, residuals
@@ -45,7 +45,10 @@ class FirstOrderEpoch:
 
     def __init__(self, active: Active, settings: Settings, max_calls: int, is_first: bool = False) -> None:
         """The first calls of an epoch that `is_first` are all tested, so that even a few iterations show."""
-        self._active, self._settings, self._max_calls, self._is_first = active, settings, max_calls, is_first
+        self._active = active
+        self._settings = settings
+        self._max_calls = max_calls
+        self._is_first = is_first
         self._calls = 0
 
     def aim(self) -> bool:
@@ -80,11 +83,13 @@ class FirstOrderEpoch:
         return self._is_running if self._calls < self._max_calls else None
 
     def _measure(self, state: Tensor, current: Evaluation) -> tuple[Point, Residuals]:
-        active, (point, excess) = self._active, self._operator.point(state, current.residual)
+        active = self._active
+        point, excess = self._operator.point(state, current.residual)
         return point, residuals(active.system, active.scaling, point, self._operator.costates, excess=excess)
 
     def visit(self, state: Tensor, current: Evaluation, step: Tensor) -> None:
-        active, has_stepped = self._active, step != Step.FINISHED
+        active = self._active
+        has_stepped = step != Step.FINISHED
         self._calls += 1
         active.count(has_stepped)
         if active.batch.budget.observer and has_stepped.any():
@@ -92,7 +97,8 @@ class FirstOrderEpoch:
         if active.batch.budget.is_late():
             self._max_calls = self._calls
         # The tests do not depend on the limit, so that a higher one sees every point that a lower one did.
-        is_last, is_due = self._calls == self._max_calls, self._calls % self._calls_between_tests == 0
+        is_last = self._calls == self._max_calls
+        is_due = self._calls % self._calls_between_tests == 0
         if is_last or is_due or (self._is_first and self._calls < self._calls_between_tests):
             point, errors = self._measure(state, current)
             active.record(point, errors, self._is_running)
@@ -105,11 +111,13 @@ class FirstOrderEpoch:
         return self._is_running & self._active.is_running()
 
     def _finish(self, point: Point, errors: Residuals) -> None:
-        active, system, is_finite = self._active, self._active.system, errors.largest.isfinite()
+        active = self._active
+        system = self._active.system
+        is_finite = errors.largest.isfinite()
         active.move_to(point, is_finite)
         scales = active.scaling.measure(system, point.primal, system.workspace.costs.total())
         violation = proven_violation(system, active.scaling, point, scales)
-        active.conclude(violation > CRUMB[violation.dtype], Status.INFEASIBLE)
+        active.conclude(violation > FEASIBILITY_TOLERANCE[violation.dtype], Status.INFEASIBLE)
         self._give_up(~is_finite)
 
     def _give_up(self, has_overflowed: Tensor) -> None:

@@ -5,18 +5,20 @@ import math
 import torch
 
 from torchspock.cones import CurvedCone
+from torchspock.model.standard_form import RiskRows, Rows, StandardForm
 from torchspock.settings import Settings
 from torchspock.solver.free_memory import free_bytes
-from torchspock.standard_form import RiskRows, Rows, StandardForm
 
 # The vectors that are alive at the peak, as measured: of the length of the primal vector, and of that of the rows.
-_PRIMAL_VECTORS, _ROW_VECTORS = 26, 30
+_PRIMAL_VECTORS = 26
+_ROW_VECTORS = 30
 # Those that the results, and the gradients that come back, keep for the whole batch.
 _RESULT_VECTORS = 4
-# A need below this is met without asking the system. On a CPU, larger pieces than the next figure are no quicker.
-# That figure also bounds a piece where the free memory is not known.
-_TRIFLE, _CPU_PIECE = 64 << 20, 512 << 20
-# A piece takes this share of the free memory, since the need is an estimate.
+# A need below this is met without asking the system. On a CPU, larger chunks than the next figure are no quicker.
+# That figure also bounds a chunk where the free memory is not known.
+_TRIFLE = 64 << 20
+_CPU_CHUNK = 512 << 20
+# A chunk takes this share of the free memory, since the need is an estimate.
 _SHARE = 0.6
 
 
@@ -35,7 +37,8 @@ def bytes_for_a_sample(
     form: StandardForm, offsets: tuple[int, ...], settings: Settings, has_factors: bool = True
 ) -> int:
     """An estimate, for a tree whose stages begin at `offsets`. The paper's operator alone needs no factors."""
-    nodes, size = offsets[-1], 1 + form.num_states + form.num_inputs
+    nodes = offsets[-1]
+    size = 1 + form.num_states + form.num_inputs
     primal, rows, weights = _lengths(form, nodes)
     numbers = _PRIMAL_VECTORS * primal + _ROW_VECTORS * rows + 6 * weights
     if settings.directions == "anderson":
@@ -50,12 +53,14 @@ def bytes_for_a_sample(
     return numbers * form.root.element_size()
 
 
-def samples_in_a_piece(form: StandardForm, offsets: tuple[int, ...], each: int) -> int:
+def samples_in_a_chunk(form: StandardForm, offsets: tuple[int, ...], each: int) -> int:
     """How many samples that need `each` bytes to solve at once. Raises if not even one can be."""
-    batch, device = form.batch_size, form.root.device
+    batch = form.batch_size
+    device = form.root.device
     if batch * each <= _TRIFLE:
         return batch
-    free, (primal, rows, _) = free_bytes(device), _lengths(form, offsets[-1])
+    free = free_bytes(device)
+    primal, rows, _ = _lengths(form, offsets[-1])
     sizes = f"{offsets[-1]:,} nodes, each with {form.num_states:,} states and {form.num_inputs:,} inputs"
     if each > free:
         raise torch.OutOfMemoryError(
@@ -70,6 +75,6 @@ def samples_in_a_piece(form: StandardForm, offsets: tuple[int, ...], each: int) 
         )
     room = _SHARE * (free - results)
     if device.type == "cpu" or free == math.inf:
-        room = min(room, _CPU_PIECE)
-    pieces = math.ceil(batch / max(1, int(min(room / each, batch))))
-    return math.ceil(batch / pieces)
+        room = min(room, _CPU_CHUNK)
+    chunks = math.ceil(batch / max(1, int(min(room / each, batch))))
+    return math.ceil(batch / chunks)

@@ -1,6 +1,6 @@
 """The conic rows, as one matrix-free map `L` from a primal vector to a flat `(num_rows, batch)` vector.
 
-It is not the paper's `L`, which is in `operators/paper/linear_operator.py`.
+It is not the paper's `L`, which is in `first_order/paper/linear_operator.py`.
 """
 
 from abc import ABC, abstractmethod
@@ -12,13 +12,14 @@ from torch import Tensor
 from torchspock.cones import Cone, CurvedCone, Nonnegative, Zero
 from torchspock.linalg.curvature import Curvature, RowCurvature
 from torchspock.linalg.layout import Layout
-from torchspock.linalg.node_operator import NodeOperator, adding_product
-from torchspock.linalg.operations import Operation, grouped, in_turn
+from torchspock.linalg.node_operator import NodeOperator, bind_add_product
+from torchspock.linalg.operations import Operation, grouped, sequence
 from torchspock.linalg.topology import Topology
-from torchspock.standard_form import NodeMatrix, RiskRows, Rows, StandardForm
+from torchspock.model.standard_form import NodeMatrix, RiskRows, Rows, StandardForm
 
 # From this many numbers on, a few operations on slices beat one product with a box's matrix.
-_WORTH_SLICING, _MOST_RUNS = 8000, 6
+_WORTH_SLICING = 8000
+_MOST_RUNS = 6
 
 
 def _runs(table: Tensor) -> list[tuple[slice, slice, float]] | None:
@@ -28,10 +29,12 @@ def _runs(table: Tensor) -> list[tuple[slice, slice, float]] | None:
     runs: list[tuple[slice, slice, float]] = []
     places, values = torch.stack([table[0, :, :, 0].abs().argmax(1), table.sum(2).flatten()]).tolist()
     for row, (column, value) in enumerate(zip(map(int, places), values, strict=True)):
-        first_row, first_column = row, column
+        first_row = row
+        first_column = column
         if runs and runs[-1][1].stop == column and runs[-1][2] == value:
             rows, columns, _ = runs.pop()
-            first_row, first_column = rows.start, columns.start
+            first_row = rows.start
+            first_column = columns.start
         runs.append((slice(first_row, row + 1), slice(first_column, column + 1), value))
     return runs if len(runs) <= _MOST_RUNS else None
 
@@ -53,8 +56,10 @@ class Block(ABC):
     span: slice
 
     def __init__(self, cone: Cone, count: int, num_rows: int, active: Tensor | None, like: Tensor) -> None:
-        self.cone, self.count, self.num_rows = cone, count, num_rows
-        self.gain = None if active is None else active.to(like.dtype)
+        self.cone = cone
+        self.count = count
+        self.num_rows = num_rows
+        self.mask = None if active is None else active.to(like.dtype)
 
     def view(self, flat: Tensor) -> Tensor:
         """`(count, num_rows, batch)`."""
@@ -77,11 +82,11 @@ class Block(ABC):
         return by_cone.amax(2, keepdim=True).expand_as(by_cone).flatten(1, 2)
 
     @abstractmethod
-    def adding(self, out: Tensor, primal: Tensor, absolute: bool) -> Operation:
+    def bind_add(self, out: Tensor, primal: Tensor, absolute: bool) -> Operation:
         """Adds the linear part of the rows to `out`, a `view`. If `absolute`, it is with the matrix's magnitudes."""
 
     @abstractmethod
-    def adding_transpose(self, out: Tensor, duals: Tensor, scale: float, absolute: bool) -> Operation:
+    def bind_add_transpose(self, out: Tensor, duals: Tensor, scale: float, absolute: bool) -> Operation:
         """Adds `scale` times the transpose's product with `duals`, a `view`, to the primal vector `out`."""
 
     @abstractmethod
@@ -97,14 +102,17 @@ class ConstraintBlock(Block):
     sign = -1.0
 
     def __init__(self, rows: Rows, form: StandardForm, layout: Layout, nominal: Tensor) -> None:
-        self.rows, self._layout, self.nodes = rows, layout, slice(rows.nodes.start, rows.nodes.stop)
+        self.rows = rows
+        self._layout = layout
+        self.nodes = slice(rows.nodes.start, rows.nodes.stop)
         table = rows.matrix.table
         active = _both(rows.active, None if form.live is None else form.live[self.nodes, None])
         super().__init__(rows.cone, len(rows.nodes), table.shape[1], active, table)
         padded = torch.nn.functional.pad(table, (0, 0, 1, layout.size - 1 - table.shape[2]))
         self.matrix = NodeOperator(NodeMatrix(padded, rows.matrix.index))
         self.offset = rows.offset if active is None else torch.where(active, rows.offset, self.inside(table))
-        self.share, self.row_scale = nominal[self.nodes], table.new_ones(())
+        self.share = nominal[self.nodes]
+        self.row_scale = table.new_ones(())
         self.is_diagonal = rows.is_box and not isinstance(rows.cone, CurvedCone)
         is_large = self.count * self.num_rows * form.batch_size >= _WORTH_SLICING
         self._runs = _runs(padded) if self.is_diagonal and is_large else None
@@ -126,10 +134,10 @@ class ConstraintBlock(Block):
         """Each row's largest violation at `z = 0`, and its least positive room or infinity, `(num_rows, batch|1)`."""
         offset = self.offset.unflatten(1, (-1, self.cone.size)) if isinstance(self.cone, CurvedCone) else self.offset
         inside = self.cone.project(offset.flatten(0, -3)).view(self.offset.shape)
-        room = self.same_within_cones(inside.abs() if self.gain is None else inside.abs() * self.gain)
+        room = self.same_within_cones(inside.abs() if self.mask is None else inside.abs() * self.mask)
         violation = self.same_within_cones((inside - self.offset).abs_())
         if self.is_diagonal:
-            return violation.amax(0), (room if self.gain is None else room.masked_fill(self.gain == 0, torch.inf)).amax(
+            return violation.amax(0), (room if self.mask is None else room.masked_fill(self.mask == 0, torch.inf)).amax(
                 0
             )
         return violation.amax(0), room.masked_fill(room == 0, torch.inf).amin(0)
@@ -137,50 +145,54 @@ class ConstraintBlock(Block):
     def _block(self, primal: Tensor) -> Tensor:
         return self._layout.part(primal, self.rows.nodes, 0, self._layout.size)
 
-    def adding(self, out: Tensor, primal: Tensor, absolute: bool) -> Operation:
-        own, products = self._block(primal), out if self.gain is None else torch.empty_like(out)
+    def bind_add(self, out: Tensor, primal: Tensor, absolute: bool) -> Operation:
+        own = self._block(primal)
+        products = out if self.mask is None else torch.empty_like(out)
         steps: list[Operation] = [
             partial(products[:, rows].add_, own[:, columns], alpha=abs(value) if absolute else value)
             for rows, columns, value in self._runs or ()
         ]
-        steps = steps or [(self._absolute if absolute else self.matrix).adding(products, own)]
-        return in_turn(
-            steps if self.gain is None else [products.zero_, *steps, partial(out.addcmul_, products, self.gain)]
+        steps = steps or [(self._absolute if absolute else self.matrix).bind_add(products, own)]
+        return sequence(
+            steps if self.mask is None else [products.zero_, *steps, partial(out.addcmul_, products, self.mask)]
         )
 
     def _gated(self, values: Tensor) -> tuple[Tensor, list[Operation]]:
         """A tensor that holds `values`, with zeros for the rows that are not active, once the operations have run."""
-        if self.gain is None:
+        if self.mask is None:
             return values, []
-        gain = self.gain if values.dim() == 3 else self.gain[:, :: self.cone.size, None, None]
-        return (gated := torch.empty_like(values)), [partial(torch.mul, values, gain, out=gated)]
+        mask = self.mask if values.dim() == 3 else self.mask[:, :: self.cone.size, None, None]
+        return (gated := torch.empty_like(values)), [partial(torch.mul, values, mask, out=gated)]
 
-    def adding_transpose(self, out: Tensor, duals: Tensor, scale: float, absolute: bool) -> Operation:
-        own, (duals, steps) = self._block(out), self._gated(duals)
+    def bind_add_transpose(self, out: Tensor, duals: Tensor, scale: float, absolute: bool) -> Operation:
+        own = self._block(out)
+        duals, steps = self._gated(duals)
         if self._runs is None:
-            steps.append((self._absolute if absolute else self.matrix).adding(own, duals, scale, transpose=True))
+            steps.append((self._absolute if absolute else self.matrix).bind_add(own, duals, scale, transpose=True))
         for rows, columns, value in self._runs or ():
             steps.append(
                 partial(own[:, columns].add_, duals[:, rows], alpha=scale * (abs(value) if absolute else value))
             )
-        return in_turn(steps)
+        return sequence(steps)
 
     def least_sizes(self) -> Tensor:
-        sizes, reach = self.offset.abs(), self._absolute.table.sum(2)
+        sizes = self.offset.abs()
+        reach = self._absolute.table.sum(2)
         reach = reach if self.matrix.index is None else reach.index_select(0, self.matrix.index)
-        return sizes + (self.same_within_cones(sizes + (reach if self.gain is None else reach * self.gain)) == 0)
+        return sizes + (self.same_within_cones(sizes + (reach if self.mask is None else reach * self.mask)) == 0)
 
     def at_owners(self, per_node: Tensor) -> Tensor:
         return per_node[self.nodes]
 
     def add_curvature(self, curvature: Curvature, weights: Tensor) -> list[Operation]:
         """Add `G' W G`, with `W` as in `linalg.curvature.weigh`. Run the operations before each factorisation."""
-        (weights, steps), diagonal = self._gated(weights), curvature.diagonal[self.nodes]
+        weights, steps = self._gated(weights)
+        diagonal = curvature.diagonal[self.nodes]
         if self._runs is not None:
             for rows, columns, value in self._runs:
                 steps.append(partial(diagonal[:, columns].add_, weights[:, rows], alpha=value * value))
         elif self.is_diagonal:
-            steps.append(self._squares.adding(diagonal, weights, transpose=True))
+            steps.append(self._squares.bind_add(diagonal, weights, transpose=True))
         else:
             curvature.node_terms.append(RowCurvature(self.rows.nodes, self.matrix, weights))
         return steps
@@ -194,23 +206,32 @@ class RiskBlock(Block):
     ) -> None:
         """`rows` already has zeros where it is not active."""
         super().__init__(rows.cone, len(parents), rows.matrix.shape[1], rows.active, share)
-        self.rows, self._layout, self.number, self.parents, self.share = rows, layout, number, parents, share
-        self.offset = share.new_zeros(1, 1, 1) if self.gain is None else (1 - self.gain) * share * self.inside(share)
+        self.rows = rows
+        self._layout = layout
+        self.number = number
+        self.parents = parents
+        self.share = share
+        self.offset = share.new_zeros(1, 1, 1) if self.mask is None else (1 - self.mask) * share * self.inside(share)
         if rows.constant is not None:
-            self.offset = self.offset + (rows.constant if self.gain is None else rows.constant * self.gain)
-        self.row_scale, self._mass_places = row_scale, parents * layout.size
+            self.offset = self.offset + (rows.constant if self.mask is None else rows.constant * self.mask)
+        self.row_scale = row_scale
+        self._mass_places = parents * layout.size
         self._coefficients = {False: (rows.offset, rows.matrix), True: (rows.offset.abs(), rows.matrix.abs())}
 
-    def adding(self, out: Tensor, primal: Tensor, absolute: bool) -> Operation:
-        (offset, matrix), places, masses = self._coefficients[absolute], self._mass_places, primal.unsqueeze(1)
-        of_variables = adding_product(out, matrix, self._layout.risk_variables(primal)[self.number])
-        return in_turn([lambda: out.addcmul_(offset, masses.index_select(0, places)), of_variables])
+    def bind_add(self, out: Tensor, primal: Tensor, absolute: bool) -> Operation:
+        offset, matrix = self._coefficients[absolute]
+        places = self._mass_places
+        masses = primal.unsqueeze(1)
+        of_variables = bind_add_product(out, matrix, self._layout.risk_variables(primal)[self.number])
+        return sequence([lambda: out.addcmul_(offset, masses.index_select(0, places)), of_variables])
 
-    def adding_transpose(self, out: Tensor, duals: Tensor, scale: float, absolute: bool) -> Operation:
-        (offset, matrix), places = self._coefficients[absolute], self._mass_places
-        variables, scaled = self._layout.risk_variables(out)[self.number], scale * offset
-        on_variables = adding_product(variables, matrix.transpose(1, 2), duals, scale)
-        return in_turn([lambda: out.index_add_(0, places, (scaled * duals).sum(1)), on_variables])
+    def bind_add_transpose(self, out: Tensor, duals: Tensor, scale: float, absolute: bool) -> Operation:
+        offset, matrix = self._coefficients[absolute]
+        places = self._mass_places
+        variables = self._layout.risk_variables(out)[self.number]
+        scaled = scale * offset
+        on_variables = bind_add_product(variables, matrix.transpose(1, 2), duals, scale)
+        return sequence([lambda: out.index_add_(0, places, (scaled * duals).sum(1)), on_variables])
 
     def least_sizes(self) -> Tensor:
         offset, matrix = self._coefficients[True]
@@ -243,7 +264,8 @@ class RowMap:
             self.length = block.span.stop
             num_inequalities = self.length if isinstance(block.cone, Nonnegative) else num_inequalities
             num_linear = num_linear if isinstance(block.cone, CurvedCone) else self.length
-        self.inequalities, self.equalities = slice(0, num_inequalities), slice(num_inequalities, num_linear)
+        self.inequalities = slice(0, num_inequalities)
+        self.equalities = slice(num_inequalities, num_linear)
         self.curved = [(block, block.cone) for block in self.blocks if isinstance(block.cone, CurvedCone)]
         self._like = form.root
         self.offsets = self.join([block.offset for block in self.blocks])
@@ -298,30 +320,30 @@ class RowMap:
             block.view(flat).copy_(part)
         return flat
 
-    def adding(self, out: Tensor, primal: Tensor, absolute: bool = False) -> Operation:
+    def bind_add(self, out: Tensor, primal: Tensor, absolute: bool = False) -> Operation:
         """`out += L primal`, or `|L| primal` if `absolute`."""
-        return in_turn(block.adding(block.view(out), primal, absolute) for block in self.blocks)
+        return sequence(block.bind_add(block.view(out), primal, absolute) for block in self.blocks)
 
-    def adding_gradient(self, out: Tensor, duals: Tensor, scale: float) -> Operation:
+    def bind_add_gradient(self, out: Tensor, duals: Tensor, scale: float) -> Operation:
         """Adds `scale` times the rows' part of the Lagrangian's gradient: `L' duals`, with each block's sign."""
-        return in_turn(
-            block.adding_transpose(out, block.view(duals), scale * block.sign, False) for block in self.blocks
+        return sequence(
+            block.bind_add_transpose(out, block.view(duals), scale * block.sign, False) for block in self.blocks
         )
 
-    def adding_magnitudes(self, out: Tensor, duals: Tensor) -> Operation:
+    def bind_add_magnitudes(self, out: Tensor, duals: Tensor) -> Operation:
         """`out += |L|' duals`."""
-        return in_turn(block.adding_transpose(out, block.view(duals), 1, True) for block in self.blocks)
+        return sequence(block.bind_add_transpose(out, block.view(duals), 1, True) for block in self.blocks)
 
-    def sizing(self, out: Tensor, magnitudes: Tensor) -> Operation:
+    def bind_sizes(self, out: Tensor, magnitudes: Tensor) -> Operation:
         """Writes the size of each row's terms, where the primal vector has these `magnitudes`."""
-        steps: list[Operation] = [partial(out.copy_, self._least_sizes), self.adding(out, magnitudes, absolute=True)]
+        steps: list[Operation] = [partial(out.copy_, self._least_sizes), self.bind_add(out, magnitudes, absolute=True)]
         for cones in (block.cones(out) for block, _ in self.curved):
             steps.append(partial(lambda cones: cones.copy_(cones.amax(1, keepdim=True)), cones))
-        return in_turn(steps)
+        return sequence(steps)
 
     def add(self, out: Tensor, primal: Tensor, absolute: bool = False) -> Tensor:
-        """`adding`, once."""
-        self.adding(out, primal, absolute)()
+        """`bind_add`, once."""
+        self.bind_add(out, primal, absolute)()
         return out
 
     def values(self, primal: Tensor) -> Tensor:
@@ -329,8 +351,8 @@ class RowMap:
         return self.add(primal.new_empty(self.length, primal.shape[1]).copy_(self.offsets), primal)
 
     def gradient(self, duals: Tensor, scale: float) -> Tensor:
-        """`adding_gradient`, once and to zeros."""
-        self.adding_gradient(out := duals.new_zeros(self._layout.length, duals.shape[1]), duals, scale)()
+        """`bind_add_gradient`, once and to zeros."""
+        self.bind_add_gradient(out := duals.new_zeros(self._layout.length, duals.shape[1]), duals, scale)()
         return out
 
     def pair_magnitudes(self, products: Tensor) -> Tensor:

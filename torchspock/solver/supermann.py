@@ -20,11 +20,15 @@ from torch import Tensor
 from torchspock.progress import Step
 
 # The constants c0, c1, c2 and sigma of the method.
-_BLIND, _EDUCATED, _SUMMABLE, _SEPARATION = 0.99, 0.99, 0.99, 0.1
+_BLIND = 0.99
+_EDUCATED = 0.99
+_SUMMABLE = 0.99
+_SEPARATION = 0.1
 # A blind step may raise the residual by this factor at most.
 _BLIND_GROWTH = 1.5
 # The paper's beta. A direction that is still refused at the shortest length gives way to a plain step.
-_BACKTRACKING, _SHORTEST = 0.5, 0.2
+_BACKTRACKING = 0.5
+_SHORTEST = 0.2
 
 
 @dataclass
@@ -85,7 +89,8 @@ def supermann(epochs: Iterable[Epoch]) -> None:
         state, directions = epoch.begin()
         current = epoch.evaluate(state)
         norm = blind_norm = safe_norm = current.norm()
-        length, allowance = torch.ones_like(norm), epoch.allowance(norm)
+        length = torch.ones_like(norm)
+        allowance = epoch.allowance(norm)
         # A safe step, plain or K2, is taken whatever comes of it.
         safe_step = torch.full_like(norm, Step.FINISHED if directions else Step.PLAIN, dtype=torch.int64)
         step = directions.propose(state, current) if directions else -current.residual
@@ -108,7 +113,8 @@ def supermann(epochs: Iterable[Epoch]) -> None:
             blind_norm = torch.where(kind == Step.BLIND, norm, blind_norm)
             safe_norm = torch.where(kind == Step.EDUCATED, trial_norm + allowance, safe_norm)
             allowance = torch.where(is_taken, allowance * _SUMMABLE, allowance)
-            state, current = torch.where(is_taken, trial_state, state), trial.where(is_taken, current)
+            state = torch.where(is_taken, trial_state, state)
+            current = trial.where(is_taken, current)
             norm = torch.where(is_taken, trial_norm, norm)
             epoch.visit(state, current, kind)
             if not directions:

@@ -14,13 +14,13 @@ from torchspock.linalg.choice import choose_backend
 from torchspock.linalg.curvature import Curvature, RiskCurvature
 from torchspock.linalg.layout import Layout
 from torchspock.linalg.node_operator import NodeOperator
-from torchspock.linalg.operations import Operation, in_turn
+from torchspock.linalg.operations import Operation, sequence
 from torchspock.linalg.topology import Topology
-from torchspock.precision import widest_dtype
+from torchspock.model.standard_form import RiskSet, StandardForm, converted, select_samples
 from torchspock.solver.costs import Costs, CostTerm
 from torchspock.solver.rows import Block, RowMap
 from torchspock.solver.workspace import Point, Workspace
-from torchspock.standard_form import RiskSet, StandardForm, converted, select_samples
+from torchspock.support.precision import widest_dtype
 
 __all__ = ["Point", "System"]
 
@@ -50,7 +50,9 @@ class System:
         """`backend` is as in `Settings`."""
         if form.live is not None or any(rows.active is not None for each in form.risk_sets for rows in each.rows):
             form = replace(form, risk_sets=tuple(_without_inactive_rows(each, form.live) for each in form.risk_sets))
-        self.form, self.topology, self.backend_name = form, topology, backend
+        self.form = form
+        self.topology = topology
+        self.backend_name = backend
         self._kept: dict[Any, Any] = {}
         self.layout = Layout(form, topology)
         self.cost_terms = [CostTerm(cost, topology) for cost in form.costs]
@@ -147,7 +149,8 @@ class System:
         """`base + shift w`, `(num_nodes, 1, batch|1)`."""
         for risk_set, moved in zip(self.form.risk_sets, variables, strict=True):
             shifts = (risk_set.shift * moved.unsqueeze(1)).sum(2, keepdim=True)
-            base, children = base.expand(-1, -1, max(base.shape[2], shifts.shape[3])), risk_set.children
+            base = base.expand(-1, -1, max(base.shape[2], shifts.shape[3]))
+            children = risk_set.children
             base = base.index_add(0, children.flatten(), shifts.expand(*children.shape, 1, base.shape[2]).flatten(0, 1))
         return base
 
@@ -185,7 +188,8 @@ class System:
             form.risk_sets, self.layout.risk_variables(primal), self.rows.risks, strict=True
         ):
             if risk_set.balanced:
-                p, parents = form.conditional[risk_set.children], blocks[0].parents
+                p = form.conditional[risk_set.children]
+                parents = blocks[0].parents
                 live = variables if form.live is None else variables * form.live[risk_set.children]
                 sums = variables.new_zeros(self.topology.num_nonleaf, *variables.shape[1:]).index_add_(0, parents, live)
                 yield variables, p, sums.index_select(0, parents)
@@ -213,7 +217,7 @@ class System:
         self.layout.z(self.backend.rhs.zero_()).copy_(gradient)
         return self.backend.costates()[:, 1 : 1 + self.form.num_states]
 
-    def factoring(
+    def bind_factor(
         self,
         costs: Costs,
         doubled_mass: Tensor,
@@ -237,7 +241,7 @@ class System:
                     factors = torch.where(is_live, amount.new_ones(()), _FROZEN)
                     steps.append(partial(torch.mul, amount, factors, out=(amount := torch.empty_like(amount))))
                 curvature.risk.append(RiskCurvature([weights[block] for block in blocks], amount))
-        return in_turn([*steps, self.backend.factoring(curvature, is_step)])
+        return sequence([*steps, self.backend.bind_factor(curvature, is_step)])
 
     def block_views(self, flat: Tensor) -> dict[Block, Tensor]:
         return {block: block.view(flat) for block in self.rows.blocks}

@@ -13,10 +13,10 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from torchspock.linalg.operations import Operation, in_turn
+from torchspock.linalg.operations import Operation, sequence
 from torchspock.solver.balance import Balance
-from torchspock.solver.magnitudes import matching_sizes
-from torchspock.solver.scaling import Scaling
+from torchspock.solver.scaling.magnitudes import matching_sizes
+from torchspock.solver.scaling.sizes import Scaling
 from torchspock.solver.system import Point, System
 
 Costates = Callable[[Tensor], Tensor]
@@ -70,24 +70,29 @@ class _Gradient:
     """The work that fills the system's `Balance` at the workspace's point, and that finds the multipliers' shares."""
 
     def __init__(self, system: System) -> None:
-        layout, rows, at, balance = system.layout, system.rows, system.workspace, system.kept(Balance)
-        gradient, forces = balance.gradient, balance.forces
-        self.dual_sizes, self.shares = torch.empty_like(at.values), torch.empty_like(at.values)
-        self.without_dynamics = in_turn(
+        layout = system.layout
+        rows = system.rows
+        at = system.workspace
+        balance = system.kept(Balance)
+        gradient = balance.gradient
+        forces = balance.forces
+        self.dual_sizes = torch.empty_like(at.values)
+        self.shares = torch.empty_like(at.values)
+        self.without_dynamics = sequence(
             [
                 partial(torch.abs, at.point.primal, out=at.magnitudes),
                 partial(torch.abs, at.point.dual, out=self.dual_sizes),
                 gradient.zero_,
-                rows.adding_gradient(gradient, at.point.dual, 1),
-                at.costs.adding_gradient(layout.nodes(gradient), 1),
+                rows.bind_add_gradient(gradient, at.point.dual, 1),
+                at.costs.bind_add_gradient(layout.nodes(gradient), 1),
                 forces.zero_,
-                rows.adding_magnitudes(forces, self.dual_sizes),
-                at.costs.adding_magnitudes(layout.nodes(forces), layout.nodes(at.magnitudes)),
+                rows.bind_add_magnitudes(forces, self.dual_sizes),
+                at.costs.bind_add_magnitudes(layout.nodes(forces), layout.nodes(at.magnitudes)),
             ]
         )
         steps: list[Operation] = [forces.reciprocal_, layout.mass(forces).zero_, self.shares.zero_]
-        self.find_shares = in_turn(
-            [*steps, rows.adding(self.shares, forces, absolute=True), partial(self.shares.mul_, at.point.dual)]
+        self.find_shares = sequence(
+            [*steps, rows.bind_add(self.shares, forces, absolute=True), partial(self.shares.mul_, at.point.dual)]
         )
         """Writes each multiplier over the forces that it is one of, and overwrites those."""
 
@@ -99,23 +104,29 @@ def residuals(
 
     `excess`, `(num_nodes, batch)`, holds multipliers of `m >= 0`, for a method that keeps them apart from the rows'.
     """
-    rows, at, sums, balance = system.rows, system.workspace, system.kept(_Gradient), system.kept(Balance)
+    rows = system.rows
+    at = system.workspace
+    sums = system.kept(_Gradient)
+    balance = system.kept(Balance)
     at.load(point)
     sums.without_dynamics()
-    value, total, magnitudes = at.costs.value(), at.costs.total(), at.z_magnitudes
-    cost, dtype, largest = cost_size(scaling, total), total.dtype, magnitudes.amax(0)
+    value = at.costs.value()
+    total = at.costs.total()
+    magnitudes = at.z_magnitudes
+    cost = cost_size(scaling, total)
+    dtype = total.dtype
+    largest = magnitudes.amax(0)
     size_floor, force_floor = _floors(system, scaling, largest, cost)
 
-    on_z, z_forces = balance.on_z, balance.z_forces
+    on_z = balance.on_z
+    z_forces = balance.z_forces
     balance.add_costates(costates(on_z))
     z_forces.addcmul_(torch.maximum(at.mass, system.nominal).clamp_min_(RAREST[dtype]), force_floor)
     stationarity = torch.div(on_z.abs_(), z_forces, out=balance.spare).amax((0, 1))
 
     # What the residuals are worth in cost, less what rounding explains.
-    reach, products = (
-        torch.add(magnitudes, scaling.variable_sizes(cost), out=balance.spare),
-        torch.mul(at.values, at.point.dual, out=at.scratch[0]),
-    )
+    reach = torch.add(magnitudes, scaling.variable_sizes(cost), out=balance.spare)
+    products = torch.mul(at.values, at.point.dual, out=at.scratch[0])
     magnitudes += size_floor
     row_sizes = at.row_sizes()
     for block in rows.blocks:
@@ -132,7 +143,8 @@ def residuals(
         stage_cost = torch.add(cost, rounding, alpha=1 / _SMALL[dtype]).div_(system.topology.horizon)
         stationarity.clamp_min_(balance.risk_error(balance.cost_to_go(), stage_cost))
 
-    complementarity, sizes = torch.zeros_like(cost), largest + size_floor
+    complementarity = torch.zeros_like(cost)
+    sizes = largest + size_floor
     if rows.length > 0:
         is_resolved = products > torch.mul(
             rows.probabilities.clamp_min(RAREST[dtype]), ROUNDING[dtype] * cost, out=at.scratch[1]

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from torchspock.cones.scalar import positive_root
+from torchspock.model.standard_form import StandardForm
 from torchspock.solver.active_set import ActiveSet
 from torchspock.solver.batch import RUNNING, Active, BatchState, Budget
-from torchspock.solver.directions.newton.interior import Interior
-from torchspock.solver.directions.newton.start import Start
-from torchspock.solver.directions.newton.steps import newton_steps
-from torchspock.solver.scaling import Scaling
+from torchspock.solver.newton.interior import Interior
+from torchspock.solver.newton.start import Start
+from torchspock.solver.newton.steps import newton_steps
+from torchspock.solver.scaling.sizes import Scaling
 from torchspock.solver.system import Point, System
-from torchspock.standard_form import StandardForm
 from torchspock.status import Status
 
 # A matrix is singular if an elimination leaves less than this share of its diagonal.
@@ -36,7 +36,8 @@ _ARRIVED = {torch.float64: 1e-5, torch.float32: 1e-2}
 _OFF_PATH = 0.1
 # A plan this many times its guessed size has gone to a far limit.
 _OUTGROWN = 300.0
-_CENTRING_STEPS, _FINISHING_STEPS = 40, 20
+_CENTRING_STEPS = 40
+_FINISHING_STEPS = 20
 
 
 def faintness(system: System, scaling: Scaling) -> Tensor:

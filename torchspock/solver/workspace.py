@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchspock.linalg.layout import Layout
-from torchspock.linalg.operations import in_turn
+from torchspock.linalg.operations import sequence
 from torchspock.solver.costs import Costs, CostTerm
 from torchspock.solver.rows import RowMap
 
@@ -50,13 +50,15 @@ class Workspace:
         self.point = Point(primal, slack, dual)
         self.scratch = torch.empty_like(slack), torch.empty_like(slack)
         """Flat vectors for anyone's passing use. Fresh memory of that size costs more than the arithmetic on it."""
-        self.nodes, self.mass, self.z = layout.nodes(primal), layout.mass(primal), layout.z(primal)
+        self.nodes = layout.nodes(primal)
+        self.mass = layout.mass(primal)
+        self.z = layout.z(primal)
         self.z_magnitudes = layout.z(self.magnitudes)
         self.costs = Costs(terms, self.nodes)
-        self.evaluate = in_turn(
-            [self.costs.evaluate, partial(self.values.copy_, rows.offsets), rows.adding(self.values, primal)]
+        self.evaluate = sequence(
+            [self.costs.evaluate, partial(self.values.copy_, rows.offsets), rows.bind_add(self.values, primal)]
         )
-        self._find_sizes = rows.sizing(self._sizes, self.magnitudes)
+        self._find_sizes = rows.bind_sizes(self._sizes, self.magnitudes)
 
     def load(self, point: Point) -> None:
         if point is not self.point:

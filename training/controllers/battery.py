@@ -8,7 +8,8 @@ import torchspock as ts
 from training.controllers.controller import Controller, Knob, diagonal, vector
 from training.envs.battery import DEMAND, MAX_TRANSFER, PERIODS, daily_cycle
 
-BELIEVED_SPIKE_PROBABILITY, BELIEVED_SPIKE = 0.05, 3.0
+BELIEVED_SPIKE_PROBABILITY = 0.05
+BELIEVED_SPIKE = 3.0
 
 
 class BatteryController(Controller):
@@ -28,7 +29,8 @@ class BatteryController(Controller):
     def __init__(self) -> None:
         tree = ts.ScenarioTree.iid([1 - BELIEVED_SPIKE_PROBABILITY, BELIEVED_SPIKE_PROBABILITY], horizon=5, stop=2)
         # The demand is a second, constant state. Its bill changes no plan by itself, but makes spikes the bad outcomes.
-        A, B = [[1, 0], [0, 1]], [[MAX_TRANSFER], [0]]
+        A = [[1, 0], [0, 1]]
+        B = [[MAX_TRANSFER], [0]]
         super().__init__(ts.Problem(tree, A=A, B=B, x_min=[0, -torch.inf], x_max=[1, torch.inf], u_min=-1, u_max=1))
         # The edge into a node pays the price at its parent.
         payer = tree.parents.clamp(min=0)

@@ -8,7 +8,8 @@ import torchspock as ts
 from training.controllers.controller import Controller, Knob, diagonal, vector
 from training.envs.drone import RATED_ACCELERATION, TARGET, THRUST_WEIGHT, TIME_STEP, VELOCITY_WEIGHT, WALL_WEIGHT
 
-BELIEVED_GUST_PROBABILITY, BELIEVED_GUST = 0.05, 1.5
+BELIEVED_GUST_PROBABILITY = 0.05
+BELIEVED_GUST = 1.5
 
 
 class DroneController(Controller):

@@ -48,14 +48,16 @@ class PendulumController(Controller):
     def __init__(self) -> None:
         tree = ts.ScenarioTree.iid([1 / len(MASS_RATIOS)] * len(MASS_RATIOS), HORIZON, stop=1)
         # Each call replaces A and B.
-        A, B = torch.eye(4, dtype=torch.float64), torch.zeros(4, 1, dtype=torch.float64)
+        A = torch.eye(4, dtype=torch.float64)
+        B = torch.zeros(4, 1, dtype=torch.float64)
         super().__init__(ts.Problem(tree, A=A, B=B, x_ref=[1.0, 0.0, 0.0, 0.0], u_min=-1.0, u_max=1.0))
         self.register_buffer("lead", (tree.stages - 1).clamp(min=0), persistent=False)
         self.register_buffer("mass_ratios", A.new_tensor(MASS_RATIOS)[tree.events], persistent=False)
 
     def forward(self, observation: Tensor, knobs: dict[str, Tensor], action: Tensor | None = None) -> ts.Solution:
         # Linearise along the unforced swing. It is the same for every mass, and needs no memory of an earlier plan.
-        swing, no_torque = [model_state(*observation[:, :3].unbind(-1))], observation.new_zeros(1)
+        swing = [model_state(*observation[:, :3].unbind(-1))]
+        no_torque = observation.new_zeros(1)
         for _ in range(HORIZON - 1):
             swing.append(model_step(swing[-1], no_torque, knobs["mass"]))
         points = torch.stack(swing, dim=1)[:, self.lead]  # (batch, num_nodes, 4)

@@ -13,9 +13,12 @@ MAX_TRANSFER = 0.4
 DEMAND = 0.2
 
 # Hidden from it.
-BASE_PRICE, DAILY_SWING = 1.0, 0.5
-PERSISTENCE, PRICE_NOISE = 0.3, 0.1
-SPIKE_PROBABILITY, SPIKE_SIZES = 0.04, (2.0, 8.0)
+BASE_PRICE = 1.0
+DAILY_SWING = 0.5
+PERSISTENCE = 0.3
+PRICE_NOISE = 0.1
+SPIKE_PROBABILITY = 0.04
+SPIKE_SIZES = (2.0, 8.0)
 WEAR = 0.1
 SPIKE_THRESHOLD = 3.0
 PRICE_LIMIT = 20.0
@@ -47,7 +50,8 @@ class Battery(Simulator):
         return action.clamp(-charge / MAX_TRANSFER, (1 - charge) / MAX_TRANSFER).clamp(-1, 1)
 
     def _start(self, count: int, generator: torch.Generator, share: slice) -> Tensor:
-        charge, shape = uniform(0.3, 0.7, (count,), generator), (count, PERIODS + 1)
+        charge = uniform(0.3, 0.7, (count,), generator)
+        shape = (count, PERIODS + 1)
         excess = normal(PRICE_NOISE, shape, generator) + rare(SPIKE_PROBABILITY, SPIKE_SIZES, shape, generator)
         for period in range(PERIODS):
             excess[:, period + 1] += PERSISTENCE * excess[:, period]
@@ -59,7 +63,8 @@ class Battery(Simulator):
     def _advance(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         charge, price = self._state.unbind(-1)
         rate = self.admissible(self._state, action)[:, 0]
-        charge, bought = charge + MAX_TRANSFER * rate, DEMAND + MAX_TRANSFER * rate
+        charge = charge + MAX_TRANSFER * rate
+        bought = DEMAND + MAX_TRANSFER * rate
         cost = price * bought + WEAR * rate.square()
         if self._time == PERIODS - 1:
             cost = cost - BASE_PRICE * charge

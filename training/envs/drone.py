@@ -9,14 +9,17 @@ from training.envs.simulator import Simulator, normal, rare, uniform
 TIME_STEP = 0.25
 RATED_ACCELERATION = 4.0
 TARGET = (0.3, 0.0)
-VELOCITY_WEIGHT, THRUST_WEIGHT, WALL_WEIGHT = 0.05, 0.05, 40.0
+VELOCITY_WEIGHT = 0.05
+THRUST_WEIGHT = 0.05
+WALL_WEIGHT = 40.0
 
 # Hidden from it.
 THRUST_EFFICIENCY = 0.8
 DRAG = 0.2
 STEADY_ACCELERATION = (-0.3, -0.6)  # a draught towards the wall, and a payload
 TURBULENCE = 0.04
-GUST_PROBABILITY, GUST_SIZES = 0.01, (1.0, 2.4)
+GUST_PROBABILITY = 0.01
+GUST_SIZES = (1.0, 2.4)
 ARENA = 50.0
 
 
@@ -40,12 +43,14 @@ class Drone(Simulator):
         state[:, 0] += 0.7
         kicks = normal(TURBULENCE, (count, self.episode_length, 2), generator)
         kicks[..., 0] -= rare(GUST_PROBABILITY, GUST_SIZES, (count, self.episode_length), generator)
-        self._state, self._kicks = state[share].to(self.device), kicks[share].to(self.device)
+        self._state = state[share].to(self.device)
+        self._kicks = kicks[share].to(self.device)
         return self._state
 
     def _advance(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         thrust = self.admissible(self._state, action)
-        position, velocity = self._state[:, :2], self._state[:, 2:] + self._kicks[:, self._time]
+        position = self._state[:, :2]
+        velocity = self._state[:, 2:] + self._kicks[:, self._time]
         acceleration = THRUST_EFFICIENCY * RATED_ACCELERATION * thrust - DRAG * velocity
         acceleration = acceleration + thrust.new_tensor(STEADY_ACCELERATION)
         position = position + TIME_STEP * velocity + TIME_STEP**2 / 2 * acceleration

@@ -33,7 +33,8 @@ class GymnasiumBatch(Simulator):
     ) -> None:
         self._make: Callable[[], gymnasium.Env] = partial(gymnasium.make, env) if isinstance(env, str) else env  # type: ignore[assignment]
         self._envs = [first := self._make()]
-        seen, acted = first.observation_space, first.action_space
+        seen = first.observation_space
+        acted = first.action_space
         if not (isinstance(seen, Box) and len(seen.shape) == 1):
             raise UsageError(f"Task's env must observe a Box of one axis, as FlattenObservation gives, but has {seen}")
         if not (
@@ -45,10 +46,15 @@ class GymnasiumBatch(Simulator):
         scale = np.ones(seen.shape) if observation_scale is None else np.array(observation_scale, dtype=float)
         if scale.shape != seen.shape or not (scale > 0).all():
             raise UsageError(f"Task's observation_scale must be {seen.shape[0]} positive numbers, but is {scale}")
-        self.episode_length, self.action_size, self.cost_scale = length, acted.shape[0], cost_scale
-        self.observation_scale, self._space = (*scale.tolist(), 1.0), acted
-        low, high = acted.low.astype(float), acted.high.astype(float)
-        self.action_centre, self.action_radius = tuple((high + low) / 2), tuple((high - low) / 2)
+        self.episode_length = length
+        self.action_size = acted.shape[0]
+        self.cost_scale = cost_scale
+        self.observation_scale = (*scale.tolist(), 1.0)
+        self._space = acted
+        low = acted.low.astype(float)
+        high = acted.high.astype(float)
+        self.action_centre = tuple((high + low) / 2)
+        self.action_radius = tuple((high - low) / 2)
         super().__init__(device)
 
     def reset_to(self, seeds: Sequence[int]) -> Tensor:
@@ -70,13 +76,16 @@ class GymnasiumBatch(Simulator):
         actions = np.add(self.action_centre, np.multiply(self.action_radius, action.numpy(force=True)))
         actions = actions.astype(self._space.dtype).clip(self._space.low, self._space.high)
         running = self.running.numpy(force=True).copy()
-        costs, violations = np.zeros(len(running)), np.zeros(len(running), bool)
+        costs = np.zeros(len(running))
+        violations = np.zeros(len(running), bool)
         for k in np.flatnonzero(running):
             if len(outcome := self._envs[k].step(actions[k])) != 5 or np.asarray(outcome[1]).size != 1:
                 raise UsageError("Task's env must step to (observation, one reward, terminated, truncated, info)")
             self._states[k], reward, terminated, truncated, info = outcome
-            costs[k], violations[k] = -np.asarray(reward, float).item(), info.get("violation", False)
-            self._has_terminated[k], running[k] = terminated, not (terminated or truncated)
+            costs[k] = -np.asarray(reward, float).item()
+            violations[k] = info.get("violation", False)
+            self._has_terminated[k] = terminated
+            running[k] = not (terminated or truncated)
         if not (np.isfinite(costs).all() and np.isfinite(self._states).all()):
             raise UsageError("Task's env gave an observation or a reward that is not finite")
         self.running = torch.tensor(running, device=self.device)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from training.envs.simulator import Simulator, uniform
 
-MAX_TORQUE, MAX_SPEED = 2.0, 8.0
+MAX_TORQUE = 2.0
+MAX_SPEED = 8.0
 MASSES = (0.7, 1.5)
 UPRIGHT_COSINE = 0.95
 

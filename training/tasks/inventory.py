@@ -15,7 +15,8 @@ import torchspock as ts
 from training.controllers.controller import Controller, Knob
 from training.task import Task
 
-PERIODS, LARGEST_ORDER = 30, 100.0
+PERIODS = 30
+LARGEST_ORDER = 100.0
 
 
 class Ledger(gymnasium.Wrapper):
@@ -30,7 +31,9 @@ class Ledger(gymnasium.Wrapper):
         self.observation_space = Box(-np.inf, np.inf, self._seen(self.env.reset()[0]).shape, np.float64)
 
     def _seen(self, raw: np.ndarray) -> np.ndarray:
-        backlog, stocks, period = raw[1], raw[2:-2], raw[-2]
+        backlog = raw[1]
+        stocks = raw[2:-2]
+        period = raw[-2]
         return np.concatenate([[stocks[0] - backlog], stocks[1:], [PERIODS - period]])
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
@@ -44,22 +47,30 @@ class Ledger(gymnasium.Wrapper):
 
 def _network_model(env: Any) -> tuple[dict[str, Any], Tensor, dict[str, float]]:
     """The arguments of `Problem` that hold in every period, each state's holding cost, and the retailer's prices."""
-    graph, links = env.graph, env.network.reorder_links
+    graph = env.graph
+    links = env.network.reorder_links
     place = {node: k for k, node in enumerate(env.network.main_nodes)}
     starts = list(accumulate((graph.edges[link]["L"] for link in links), initial=len(place)))
-    A, B = np.diag(np.arange(starts[-1]) < len(place)).astype(float), np.zeros((starts[-1], len(links)))
-    holding, prices, shipped = np.zeros(starts[-1]), np.zeros(len(links)), np.zeros((len(place), len(links)))
+    A = np.diag(np.arange(starts[-1]) < len(place)).astype(float)
+    B = np.zeros((starts[-1], len(links)))
+    holding = np.zeros(starts[-1])
+    prices = np.zeros(len(links))
+    shipped = np.zeros((len(place), len(links)))
     holding[: len(place)] = [graph.nodes[node]["h"] for node in place]
     for k, (seller, buyer) in enumerate(links):
         # Goods move from the last slot of the link's pipeline to its first, and from there into stock.
         route = [place[buyer], *range(starts[k], starts[k + 1])]
-        A[route[:-1], route[1:]], B[route[-1], k], holding[route[1:]] = 1, 1, graph.edges[seller, buyer]["g"]
+        A[route[:-1], route[1:]] = 1
+        B[route[-1], k] = 1
+        holding[route[1:]] = graph.edges[seller, buyer]["g"]
         # Payments within the network cancel.
         prices[k] = graph.nodes[seller].get("o", 0.0) if seller in place else graph.edges[seller, buyer]["p"]
         if seller in place:
-            B[place[seller], k], shipped[place[seller], k] = -1, 1
+            B[place[seller], k] = -1
+            shipped[place[seller], k] = 1
     capacity = np.array([graph.nodes[node].get("C", np.inf) for node in place])
-    sellers, makers = shipped.any(1), np.isfinite(capacity)
+    sellers = shipped.any(1)
+    makers = np.isfinite(capacity)
     constraints = [
         ts.Polyhedron(-np.eye(len(place), len(A))[sellers], shipped[sellers], upper=0),
         ts.Polyhedron(G_u=shipped[makers], upper=capacity[makers]),
@@ -83,15 +94,20 @@ class InventoryController(Controller):
         self.knobs = {"demand": Knob(demand, "positive"), "dispersion": Knob(0.8, "positive")}  # type: ignore[misc]
 
     def forward(self, observation: Tensor, knobs: dict[str, Tensor], action: Tensor | None = None) -> ts.Solution:
-        state, left = observation[:, :-2], observation[:, -2:-1].clamp(min=1)
-        tree, retailer = self._trees[int(left.max()) - 1], torch.eye(state.shape[1]).to(state)[0]
-        stages, events = tree.stages.to(state), tree.events.to(state)
+        state = observation[:, :-2]
+        left = observation[:, -2:-1].clamp(min=1)
+        tree = self._trees[int(left.max()) - 1]
+        retailer = torch.eye(state.shape[1]).to(state)[0]
+        stages = tree.stages.to(state)
+        events = tree.events.to(state)
         quantiles = torch.special.ndtri((events + 0.5) / self._scenarios)
-        mean, dispersion = knobs["demand"][..., None], knobs["dispersion"][..., None]
+        mean = knobs["demand"][..., None]
+        dispersion = knobs["dispersion"][..., None]
         demand = mean + dispersion * mean.sqrt() * quantiles * (stages.sqrt() - (stages - 1).relu().sqrt())
 
         # A backlog costs its penalty in each period, and its price if it is never met.
-        counts, is_last = (stages <= left).to(state), (stages == left).to(state)
+        counts = (stages <= left).to(state)
+        is_last = (stages == left).to(state)
         shortage = (self.holding[0] + self._retail["b"]) * counts + self._retail["p"] * is_last
         floor = torch.where(retailer > 0, 0, -torch.inf)
         # A state is paid for on the edges that leave it, so the start, which nothing can change, is counted too.
@@ -111,6 +127,7 @@ def inventory_task(network: str, **beliefs: Any) -> Task:
     return Task(partial(Ledger, network), partial(InventoryController, network, **beliefs), PERIODS, scale, 300.0)
 
 
-SERIAL, MULTI_ECHELON = inventory_task("Serial"), inventory_task("MultiEchelon")
+SERIAL = inventory_task("Serial")
+MULTI_ECHELON = inventory_task("MultiEchelon")
 MISTAKEN = inventory_task("Serial", demand=12.0, scenarios=3)
 """Believes in a mean demand of 12, where it is 20. Its small tree makes it quick to train."""

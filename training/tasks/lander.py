@@ -17,16 +17,22 @@ from training.task import Task
 
 TO_SI = np.array([10, 20 / 3, 5, 7.5, 1, 2.5])
 """From the first observations to metres, radians and seconds."""
-FRAME, FRAMES = 0.02, 5
-GRAVITY, MAIN, SIDE, TURN = 10.0, 17.5, 2.42, -4.9
+FRAME = 0.02
+FRAMES = 5
+GRAVITY = 10.0
+MAIN = 17.5
+SIDE = 2.42
+TURN = -4.9
 """The accelerations of gravity and of each engine at full throttle, and the angular one of the side engine."""
-STAGE, HORIZON = 0.2, 8
+STAGE = 0.2
+HORIZON = 8
 STATES = ("x", "height", "drift", "rise", "angle", "spin")
 FLIGHT_WEIGHTS = {f"flight_{name}": weight for name, weight in zip(STATES, (1, 1, 1, 8, 30, 3), strict=True)}
 LANDING_WEIGHTS = {f"landing_{name}": weight for name, weight in zip(STATES, (10, 8, 10, 8, 300, 10), strict=True)}
 _BEYOND = 3
 """The stages that the last state stands for."""
-_FORGETTING, _GENTLE = 0.1, 0.5
+_FORGETTING = 0.1
+_GENTLE = 0.5
 
 
 class Touchdown(gymnasium.Wrapper):
@@ -44,7 +50,8 @@ class Touchdown(gymnasium.Wrapper):
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict]:
         if self._raw[6] or self._raw[7]:
-            rise, spin = self._raw[3] * TO_SI[3], self._raw[5] * TO_SI[5]
+            rise = self._raw[3] * TO_SI[3]
+            spin = self._raw[5] * TO_SI[5]
             action = np.array([1.0 if rise < -_GENTLE else -1.0, math.copysign(abs(spin) > _GENTLE, spin)])
         self._raw, reward, terminated, truncated, _ = self.env.step(action)
         return self._raw, float(reward), terminated, truncated, {"violation": terminated and reward == -100}
@@ -64,17 +71,22 @@ class Avionics(gymnasium.Wrapper):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
         raw, info = self.env.reset(seed=seed, options=options)
-        self._state, self._is_down = (raw[:6] * TO_SI).tolist(), False
-        self._owed, self._wind, self.frames = [0.0, 0.0], [0.0, 0.0], 0
+        self._state = (raw[:6] * TO_SI).tolist()
+        self._is_down = False
+        self._owed = [0.0, 0.0]
+        self._wind = [0.0, 0.0]
+        self.frames = 0
         return np.array(self._state + self._wind), info
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict]:
-        total, last = 0.0, self.frames + FRAMES
+        total = 0.0
+        last = self.frames + FRAMES
         # Once a leg touches, there is nothing to decide.
         while self.frames < last or self._is_down:
             main, side = (0.0, 0.0) if self._is_down else (self._pulse(k, float(action[k])) for k in range(2))
             raw, reward, terminated, truncated, info = self.env.step(np.array([2 * main - 1, side]))
-            total, self.frames = total + float(reward), self.frames + 1
+            total = total + float(reward)
+            self.frames = self.frames + 1
             self._observe(raw, main, side)
             if terminated or truncated:
                 break
@@ -89,8 +101,10 @@ class Avionics(gymnasium.Wrapper):
         return given
 
     def _observe(self, raw: np.ndarray, main: float, side: float) -> None:
-        before, self._state = self._state, (raw[:6] * TO_SI).tolist()
-        was_down, self._is_down = self._is_down, bool(raw[6] or raw[7])
+        before = self._state
+        self._state = (raw[:6] * TO_SI).tolist()
+        was_down = self._is_down
+        self._is_down = bool(raw[6] or raw[7])
         if not (was_down or self._is_down):
             expected = SIDE * side * math.cos(before[4]) - MAIN * main * math.sin(before[4]), TURN * side
             for k, entry in enumerate((2, 5)):
@@ -116,7 +130,9 @@ def _descent(state: Tensor, knobs: dict[str, Tensor]) -> tuple[Tensor, Tensor, T
     The lander comes down only as far as it is over the pad, and no faster than it can brake.
     """
     floor = knobs["funnel"] * ((state[:, 0] + knobs["lead"] * state[:, 2]).abs() - knobs["pad"]).relu()
-    heights, rises, thrusts = [state[:, 1]], [state[:, 3]], []
+    heights = [state[:, 1]]
+    rises = [state[:, 3]]
+    thrusts = []
     for _ in range(HORIZON):
         room = heights[-1] + STAGE * rises[-1] - floor
         sink = knobs["touchdown_speed"] + (2 * knobs["braking"] * room.relu() + 1).sqrt() - 1
@@ -157,12 +173,14 @@ class LanderController(Controller):
         self._risk = risk
 
     def forward(self, observation: Tensor, knobs: dict[str, Tensor], action: Tensor | None = None) -> ts.Solution:
-        state, (sideways, torque) = observation[:, :6], observation[:, 6:8, None].unbind(1)
+        state = observation[:, :6]
+        sideways, torque = observation[:, 6:8, None].unbind(1)
         height, rise, thrust = _descent(state, knobs)
         wind = observation[:, None, 6:8] + knobs["gust"][..., None, None] * self.gusts
 
         # In flight it leans into the wind. At the ground it must be upright and still, and after that nothing counts.
-        side, zero = (-torque / TURN).expand_as(thrust), torch.zeros_like(height)
+        side = (-torque / TURN).expand_as(thrust)
+        zero = torch.zeros_like(height)
         aloft = torch.nn.functional.logsigmoid(height.cummin(1).values / knobs["flare"][..., None])
         aloft = (aloft - aloft[:, :1]).exp()[..., None]
         flight = vector(knobs, *FLIGHT_WEIGHTS)[..., None, :] * (aloft + 1e-3)

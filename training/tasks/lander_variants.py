@@ -50,11 +50,15 @@ class NonlinearController(LanderController):
         sideways, torque = wind[:, 1:].unbind(-1)
 
         def step(x: Tensor, u: Tensor, event: Tensor) -> Tensor:
-            main, side, turn = MAIN * u[..., 0], SIDE * u[..., 1], TURN * u[..., 1] + torque
+            main = MAIN * u[..., 0]
+            side = SIDE * u[..., 1]
+            turn = TURN * u[..., 1] + torque
             lean = x[..., 4] + STAGE / 2 * x[..., 5] + STAGE**2 / 6 * turn
             push = side * lean.cos() - main * lean.sin() + sideways
             lift = side * lean.sin() + main * lean.cos() - GRAVITY
-            places, rates, change = x[..., [0, 1, 4]], x[..., [2, 3, 5]], STAGE * torch.stack([push, lift, turn], -1)
+            places = x[..., [0, 1, 4]]
+            rates = x[..., [2, 3, 5]]
+            change = STAGE * torch.stack([push, lift, turn], -1)
             return torch.cat([places + STAGE * (rates + change / 2), rates + change], -1)[..., [0, 1, 3, 4, 2, 5]]
 
         return ts.NonlinearLayer(step, THREE_GUSTS[0], 2, SETTINGS, u_min=[0, -1], u_max=1)(state, **data)

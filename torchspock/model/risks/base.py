@@ -11,11 +11,11 @@ from torch import Tensor
 from torchspock.model.data import Data, Varying, broadcast_batch, can_read_values, common_device, to_tensor
 from torchspock.model.fields import Field
 from torchspock.model.risks.siblings import Siblings
+from torchspock.model.standard_form import RiskSet
 from torchspock.model.tables import Table
 from torchspock.model.term import Term
 from torchspock.model.tree.index import TreeIndex
-from torchspock.precision import widest_dtype
-from torchspock.standard_form import RiskSet
+from torchspock.support.precision import widest_dtype
 
 
 class Risk(Term):
@@ -74,7 +74,8 @@ class Risk(Term):
         batch = broadcast_batch({**shapes, **{name: datum.shape for name, datum in data.items()}})
         device = common_device([values, p, *data.values()])
         dtype = widest_dtype(device)
-        values, p = values.to(dtype).to(device).expand(*batch, size), p.to(dtype).to(device)
+        values = values.to(dtype).to(device).expand(*batch, size)
+        p = p.to(dtype).to(device)
         data = {name: datum.to(dtype).to(device) for name, datum in data.items()}
         return torch.where(p > 0, values, 0.0), p / p.sum(-1, keepdim=True), data
 

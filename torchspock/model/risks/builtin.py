@@ -18,9 +18,9 @@ from torchspock.model.fields import NONNEGATIVE, Domain, Field, Home
 from torchspock.model.risks import closed_forms
 from torchspock.model.risks.base import Risk, SeparableRisk
 from torchspock.model.risks.siblings import Siblings
+from torchspock.model.standard_form import RiskSet
 from torchspock.model.tables import Table
 from torchspock.model.tree.index import TreeIndex
-from torchspock.standard_form import RiskSet
 
 _TAIL = "be the mass of the tail, in [0, 1], where 1 is the expectation and 0 the worst case"
 LEVEL = Field((), Home.INPUTS, Domain(_TAIL, low=0.0, high=1.0, harmless=0.5))
@@ -87,7 +87,8 @@ class MeanAVaR(SeparableRisk):
 
 def _tail_set(siblings: Siblings, level: Tensor, weight: Tensor | None = None) -> RiskSet:
     """AVaR's distribution is `p + (1 - level) w`, so its upper bound is `level * w <= p`."""
-    p, level = siblings.p, siblings.where_live(level, 0.5)
+    p = siblings.p
+    level = siblings.where_live(level, 0.5)
     rest = 1 - level
     rows = siblings.rows(Nonnegative(2), (p, rest), (p, -level))
     with torch.no_grad():
@@ -108,7 +109,9 @@ class TotalVariation(SeparableRisk):
 
     def describe(self, siblings: Siblings, data: Mapping[str, Tensor]) -> RiskSet:
         # `t + share` bounds what a child gains, in units of the radius. From a radius of 1 the set is the simplex.
-        p, share, radius = siblings.p, siblings.share(), data["radius"].clamp(max=1.0)
+        p = siblings.p
+        share = siblings.share()
+        radius = data["radius"].clamp(max=1.0)
         rows = siblings.rows(Nonnegative(3), (p, radius, 0.0), (share, 0.0, 1.0), (share, -1.0, 1.0))
         return siblings.risk_set(radius, [rows], [(share - p) / 2, 0.0])
 
@@ -126,8 +129,11 @@ class ChiSquared(SeparableRisk):
         return {"radius": RADIUS}
 
     def describe(self, siblings: Siblings, data: Mapping[str, Tensor]) -> RiskSet:
-        p, share, shift = siblings.p, siblings.share(), closed_forms.safe_sqrt(data["radius"])
-        root, half = p.sqrt(), 0.5 / share
+        p = siblings.p
+        share = siblings.share()
+        shift = closed_forms.safe_sqrt(data["radius"])
+        root = p.sqrt()
+        half = 0.5 / share
         # `w**2 / p <= t + share`, divided by the share so that the cone's entries are about 1.
         cone = siblings.rows(SecondOrder(3), (1.0, 0.0, half), (0.0, 0.0, half), (0.0, 1 / (root * share.sqrt()), 0.0))
         with torch.no_grad():
@@ -151,7 +157,9 @@ class EVaR(SeparableRisk):
         return {"level": LEVEL}
 
     def describe(self, siblings: Siblings, data: Mapping[str, Tensor]) -> RiskSet:
-        p, share, limits = siblings.p, siblings.share(), torch.finfo(siblings.p.dtype)
+        p = siblings.p
+        share = siblings.share()
+        limits = torch.finfo(siblings.p.dtype)
         # At level 1 nothing is shifted, and the variables move in a ball of any radius.
         averse = data["level"] < 1 - 16 * limits.eps
         radius = -torch.where(averse, data["level"], 0.5).clamp(min=limits.tiny).log()

@@ -20,9 +20,11 @@ def safe_sqrt(values: Tensor) -> Tensor:
 
 def _running_sums(values: Tensor) -> Tensor:
     """`cumsum` over the last axis, with no graph. On CUDA, deterministic mode refuses the real one."""
-    values, reach = values.detach(), 1
+    values = values.detach()
+    reach = 1
     while reach < values.shape[-1]:
-        values, reach = values + torch.nn.functional.pad(values[..., :-reach], (reach, 0)), 2 * reach
+        values = values + torch.nn.functional.pad(values[..., :-reach], (reach, 0))
+        reach = 2 * reach
     return values
 
 
@@ -56,11 +58,13 @@ def chi_squared(outcomes: Tensor, p: Tensor, radius: Tensor) -> Tensor:
     """The worst distribution is proportional to `p * relu(outcomes - threshold)`; sorting finds its support."""
     outcomes, p = _worst_first(outcomes, p)
     # The two moments of `relu(outcomes - outcomes[k])`, summed from positive terms so that nothing cancels.
-    gaps, above = -outcomes.diff(dim=-1).detach(), _running_sums(p)[..., :-1]
+    gaps = -outcomes.diff(dim=-1).detach()
+    above = _running_sums(p)[..., :-1]
     first = _running_sums(above * gaps)
     second = _running_sums(gaps * (2 * first - above * gaps))
     supported = torch.nn.functional.pad((1 + radius[..., None]) * first**2 <= second, (1, 0), value=True)
-    kept, dropped = p * supported, (p * ~supported).sum(-1)
+    kept = p * supported
+    dropped = (p * ~supported).sum(-1)
     mass = kept.sum(-1)
     excess = outcomes - outcomes[..., :1]
     mean = expectation(excess, kept) / mass
@@ -76,19 +80,23 @@ def entropic_value_at_risk(outcomes: Tensor, p: Tensor, level: Tensor) -> Tensor
     spread = torch.where(spread > 0, spread, 1.0)
     scaled = torch.where(p > 0, (outcomes - top[..., None]) / spread[..., None], 0.0)
 
-    fixed, nominal = scaled.detach(), p.detach()
-    log_t, step = torch.full_like(top, -8.0), 16.0
+    fixed = scaled.detach()
+    nominal = p.detach()
+    log_t = torch.full_like(top, -8.0)
+    step = 16.0
     for _ in range(52):
         exponents = fixed / log_t.exp()[..., None]
         log_mean = _log_mean_exp(exponents, nominal)
         divergence = expectation(exponents * (exponents - log_mean[..., None]).exp(), nominal) - log_mean
-        log_t, step = torch.where(divergence > radius, log_t + step, log_t - step), step / 2
+        log_t = torch.where(divergence > radius, log_t + step, log_t - step)
+        step = step / 2
     # A Newton step of length zero gives the temperature its own gradient, which second derivatives need.
     exponents = scaled / log_t.exp()[..., None]
     log_mean = _log_mean_exp(exponents, p)
     tilted = p * (exponents - log_mean[..., None]).exp()
     mean = expectation(exponents, tilted)
-    variance, excess = expectation((exponents - mean[..., None]) ** 2, tilted).detach(), mean - log_mean - radius
+    variance = expectation((exponents - mean[..., None]) ** 2, tilted).detach()
+    excess = mean - log_mean - radius
     is_inside = variance > torch.finfo(variance.dtype).eps  # elsewhere the risk is the worst case or the mean
     t = (log_t + torch.where(is_inside, excess - excess.detach(), 0) / torch.where(is_inside, variance, 1)).exp()
     risk = top + spread * t * (_log_mean_exp(scaled / t[..., None], p) + radius)

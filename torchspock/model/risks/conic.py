@@ -17,9 +17,9 @@ from torchspock.model.cone_lists import as_cones, cone_runs
 from torchspock.model.data import Data, broadcast_batch, to_tensor
 from torchspock.model.fields import Home
 from torchspock.model.risks.base import Risk
+from torchspock.model.standard_form import RiskRows, RiskSet
 from torchspock.model.tables import Table, join, widen
 from torchspock.model.tree.index import TreeIndex
-from torchspock.standard_form import RiskRows, RiskSet
 
 BUILT_RANKS = {"E": 2, "F": 2, "b": 1}
 _ROUNDING = 1e-6
@@ -51,9 +51,12 @@ class ConicRisk(Risk):
         `axis` is what the problem's own probabilities vary with, if it has any. The tensors are named as "E[3]" for
         nodes with 3 children, and are `(..., kinds, *own shape)`.
         """
-        tensors, cones = {}, {}
+        tensors = {}
+        cones = {}
         for given in distributions:
-            batch, kinds, size = given.shape[:-2], given.shape[-2], operator.index(given.shape[-1])
+            batch = given.shape[:-2]
+            kinds = given.shape[-2]
+            size = operator.index(given.shape[-1])
             p = given.reshape(-1, size)
             # An empty batch still needs the shapes.
             built, cones[size] = self._build_all(p if p.shape[0] else p.new_full((1, size), 1 / size))
@@ -144,7 +147,9 @@ def _conic_set(
     children: Tensor, p: Tensor, live: Tensor | None, built: Mapping[str, Tensor], cones: Sequence[Cone]
 ) -> RiskSet:
     """The set in the variables `(w, nu)`, with `mu = p + shift w`. `p` and `live` are `(units|1, n, batch|1)`."""
-    size, E, b = children.shape[1], built["E"], built["b"]
+    size = children.shape[1]
+    E = built["E"]
+    b = built["b"]
     # Each `w` moves mass from the likeliest child, which can always occur, to one of the others.
     siblings = torch.arange(size, device=p.device)[:, None, None]
     likeliest = p.argmax(1)[:, None, None]
@@ -159,10 +164,13 @@ def _conic_set(
     variables = matrix.shape[2]
     shift = widen(moves, 2, 0, variables)
     nominal = E * p[:, None]
-    offset, rounding = b - nominal.sum(2), _ROUNDING * (b.abs() + nominal.abs().sum(2)).detach()
+    offset = b - nominal.sum(2)
+    rounding = _ROUNDING * (b.abs() + nominal.abs().sum(2)).detach()
 
     # The last rows are `mu >= 0`.
-    matrix, offset, rounding = join([matrix, shift], 1), join([offset, p], 1), join([rounding, torch.zeros_like(p)], 1)
+    matrix = join([matrix, shift], 1)
+    offset = join([offset, p], 1)
+    rounding = join([rounding, torch.zeros_like(p)], 1)
     parts = []
     for cone, rows in cone_runs([*cones, Nonnegative(size)]):
         active = None

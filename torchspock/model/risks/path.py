@@ -16,9 +16,9 @@ from torchspock.model.risks import closed_forms
 from torchspock.model.risks.base import Risk
 from torchspock.model.risks.builtin import LEVEL, WEIGHT
 from torchspock.model.risks.siblings import Siblings
+from torchspock.model.standard_form import RiskSet
 from torchspock.model.tables import Table
 from torchspock.model.tree.index import TreeIndex
-from torchspock.standard_form import RiskSet
 
 # A set that moves less mass than this has no interior that rounding leaves, and changes no value by the tolerance.
 _LEAST_MOVE = {torch.float64: 1e-7, torch.float32: 1e-4}
@@ -41,12 +41,16 @@ class PathAVaR(Risk):
         siblings = Siblings(index, conditional, live)
         if len(siblings.children) == 0:
             return ()
-        level, weight = data["level"].values, data["weight"].values
+        level = data["level"].values
+        weight = data["weight"].values
         moves = weight * (1 - level) > _LEAST_MOVE[level.dtype]
-        level, weight = torch.where(moves, level, 0.5), torch.where(moves, weight, 1.0)
+        level = torch.where(moves, level, 0.5)
+        weight = torch.where(moves, weight, 1.0)
         whole = siblings.where_live(path_probabilities(conditional, index).index_select(0, siblings.children), 1.0)
         # `mu = tail m[parent] - floor + rest w`. The rows are those of AVaR at the root, where `m[parent]` is 1.
-        rest, tail, floor = 1 - level, siblings.p / weight, whole * (1 - weight) / weight
+        rest = 1 - level
+        tail = siblings.p / weight
+        floor = whole * (1 - weight) / weight
         rows = siblings.rows(Nonnegative(2), (tail, rest), (-level * tail / rest, -level))
         rows = replace(rows, constant=siblings.stack([-floor, (whole + level * floor) / rest]))
         return (siblings.risk_set(moves * weight * rest, [rows], [0.0]),)

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchspock.cones.base import Cone
 from torchspock.model.probabilities import sibling_sums
+from torchspock.model.standard_form import RiskRows, RiskSet
 from torchspock.model.tree.index import TreeIndex
-from torchspock.standard_form import RiskRows, RiskSet
 
 # A set that shrinks to `p` keeps this much shift, so that its variables still show the way in which it would grow.
 _LEAST_SHIFT = 1e-11
@@ -56,11 +56,13 @@ class Siblings:
 
     def risk_set(self, shift: Tensor | float, rows: Sequence[RiskRows], start: Sequence[Tensor | float]) -> RiskSet:
         """The set of these rows. `start` has each variable's value at a point strictly inside them."""
-        shifts, starts = self.stack([shift] + [0.0] * (len(start) - 1)), self.stack(start).detach()
+        shifts = self.stack([shift] + [0.0] * (len(start) - 1))
+        starts = self.stack(start).detach()
         # The floor is too small to change a value, and passes the gradient on.
         shifts = torch.cat([shifts[:, :1] + (_LEAST_SHIFT - shifts[:, :1].detach()).clamp(min=0), shifts[:, 1:]], 1)
         if self._live is not None:
-            shifts, starts = shifts * self._live[:, None], starts * self._live[:, None]
+            shifts = shifts * self._live[:, None]
+            starts = starts * self._live[:, None]
         return RiskSet(self.children[:, None], shifts[:, None], tuple(rows), starts, balanced=True)
 
     def stack(self, entries: Sequence[Tensor | float]) -> Tensor:

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchspock.cones import Exponential, Nonnegative, SecondOrder, Zero
 from torchspock.cones.base import Cone, CurvedCone
 from torchspock.model.fields import Home
+from torchspock.model.standard_form import Cost, NodeMatrix, Rows
 from torchspock.model.tables import Table, align, join, widen
 from torchspock.model.terms.empty_rows import Rounding
 from torchspock.model.terms.pinned_input import bound_sizes, is_violated
-from torchspock.standard_form import Cost, NodeMatrix, Rows
 
 _UNBALANCED = 100.0
 
@@ -43,8 +43,12 @@ class Builder:
     """
 
     def __init__(self, tables: Mapping[str, Table], previous: Table | None, conditional: Tensor) -> None:
-        x0, u0, index, num_inputs = tables["x0"], tables.get("u0"), tables["x0"].index, tables["B"].values.shape[2]
-        self.conditional, self._tables = conditional, tables
+        x0 = tables["x0"]
+        u0 = tables.get("u0")
+        index = tables["x0"].index
+        num_inputs = tables["B"].values.shape[2]
+        self.conditional = conditional
+        self._tables = tables
         self.index = index
         self._like = x0.values
         self._previous = previous
@@ -90,7 +94,8 @@ class Builder:
 
     def next_states(self, children: Tensor) -> Tensor:
         """The states at `children`, as maps of their parents' `(z, 1)`: `(*their shape, nx, width + 1, batch|1)`."""
-        tables, nodes = self._tables, children.flatten()
+        tables = self._tables
+        nodes = children.flatten()
         dynamics = self.linear_map(tables["A"], tables["B"]).at(nodes)
         drift = tables["c"].at(nodes) if "c" in tables else self.full(0.0, dynamics.shape[1])
         return join([dynamics, drift.unsqueeze(2)], 2).expand(len(nodes), -1, -1, -1).unflatten(0, children.shape)
@@ -106,7 +111,8 @@ class Builder:
     def rate(self, previous: Table) -> tuple[Table, Tensor | None]:
         """The matrix and the offset of `u[i] - u[parent]`, for a term whose datum `previous` precedes the root."""
         assert self._previous is not None
-        nodes, columns = self.index.nodes(Home.INPUTS), self.columns
+        nodes = self.index.nodes(Home.INPUTS)
+        columns = self.columns
         before = widen(self.select(columns.previous, nodes).values, 2, 0, columns.inputs.stop)
         matrix = self.shared(self.select(columns.inputs, nodes).values - before, nodes)
         if previous is self._previous:
@@ -186,7 +192,8 @@ class Builder:
         if len(kept) < len(counts):
             rows = torch.tensor(kept, device=offset.device)
             matrix = matrix.holding(matrix.values.index_select(1, rows))
-            offset, active = offset.index_select(1, rows), active.index_select(1, rows)
+            offset = offset.index_select(1, rows)
+            active = active.index_select(1, rows)
             scale = None if scale is None else scale.index_select(1, rows)
         if not everywhere:
             offset = torch.where(active, offset, 0.0)
@@ -230,16 +237,18 @@ class Builder:
 
     def loosen(self, slack: Tensor) -> None:
         """Move all rows so far but the inputs' boxes into their cones, by the row `slack`, `(1, 1, width, 1)`."""
-        earlier, self._rows = self.rows(), {}
+        earlier = self.rows()
+        self._rows = {}
         for rows in earlier:
             if not (rows.is_box and rows.nodes.start == 0):
-                cone, table, offset, active = rows.cone, rows.matrix.table, rows.offset, rows.active
+                cone = rows.cone
+                table = rows.matrix.table
+                offset = rows.offset
+                active = rows.active
                 if isinstance(cone, Zero):
-                    cone, table, offset = (
-                        Nonnegative(2 * cone.size),
-                        join([table, -table], 1),
-                        join([offset, -offset], 1),
-                    )
+                    cone = Nonnegative(2 * cone.size)
+                    table = join([table, -table], 1)
+                    offset = join([offset, -offset], 1)
                     active = None if active is None else active.expand(-1, rows.cone.size, -1).repeat(1, 2, 1)
                 inward = cone.unit(offset) if isinstance(cone, CurvedCone) else self.full(1.0, 1)
                 inward = inward.repeat(1, table.shape[1] // inward.shape[1], 1).unsqueeze(2)

@@ -120,7 +120,8 @@ class Ball(MappedConstraint):
         size = matrix.values.shape[1]
         offset = -data["center"].dense() if "center" in data else builder.full(0.0, size)
         radius = data["radius"].dense()[:, None]
-        point, proper = radius == 0, (radius > 0) & is_finite_bound(radius)
+        point = radius == 0
+        proper = (radius > 0) & is_finite_bound(radius)
         points, balls = torch.stack([point.sum(), proper.sum()]).tolist()
         if points + balls < radius.numel():
             offset = torch.where(point | proper, offset, 0.0)  # the centre of a ball that is off may be far too

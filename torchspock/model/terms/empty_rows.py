@@ -12,8 +12,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from torchspock.model.standard_form import NodeMatrix
 from torchspock.model.tables import Table
-from torchspock.standard_form import NodeMatrix
 
 _MATRICES = ("G_x", "G_u", "G_v")
 # Rounding leaves these shares of a term's unit. The coefficients' is strict, since a small one may be meant.

@@ -55,7 +55,8 @@ class L1(Penalty):
     def add_to(self, builder: Builder, data: Mapping[str, Table]) -> None:
         for name, weight in data.items():
             columns = builder.columns.states if name == "x_weight" else builder.columns.inputs
-            nodes, size = weight.nodes, weight.values.shape[1]
+            nodes = weight.nodes
+            size = weight.values.shape[1]
             hidden = builder.add_hidden(size, nodes)
             width = hidden.stop
             bound = builder.select(hidden, nodes).values
@@ -103,7 +104,8 @@ class SoftBox(Penalty):
         states = Home.LEAVES if self.terminal else Home.STATES
         size, home = ("nx", states) if on_states else ("nu", Home.INPUTS)
         if on_states and on_inputs:
-            size, home = "1", Home.NODES
+            size = "1"
+            home = Home.NODES
         weight = Field((size,), home, NONNEGATIVE, scalar=True)
         return {
             **bound_fields("x_min", "x_max", "nx", states),
@@ -128,7 +130,8 @@ class SoftBox(Penalty):
             hidden = builder.add_hidden(len(kept), nodes)
             violation = builder.select(hidden, nodes).values
             bounded = widen(builder.select(columns, nodes).values[:, kept], 2, 0, hidden.stop)
-            lower, upper = lower[:, kept], upper[:, kept]
+            lower = lower[:, kept]
+            upper = upper[:, kept]
             # A square alone keeps the violation from going negative, and `v >= 0` would then be a degenerate row.
             weighted = (quadratic.dense() > 0) | (linear > 0)
             builder.add_masked_rows(
@@ -155,7 +158,8 @@ class SoftBox(Penalty):
 
 def _bounds(data: Mapping[str, Table], variable: str) -> tuple[range, Tensor, Tensor] | None:
     """The nodes, and the two bounds `(count|1, size, batch|1)`, of "x" or "u", if it has any."""
-    lower, upper = data.get(f"{variable}_min"), data.get(f"{variable}_max")
+    lower = data.get(f"{variable}_min")
+    upper = data.get(f"{variable}_max")
     given = lower or upper
     if given is None:
         return None
@@ -183,7 +187,9 @@ class RatePenalty(Penalty):
 
     def add_to(self, builder: Builder, data: Mapping[str, Table]) -> None:
         _, offset = builder.rate(data["previous"])
-        weight, first, inputs = data["weight"], builder.columns.previous.start, builder.columns.inputs
+        weight = data["weight"]
+        first = builder.columns.previous.start
+        inputs = builder.columns.inputs
         block = (weight.values + weight.values.transpose(1, 2)) / 2
         half = torch.cat([block, -block], 2)
         hessian = widen(widen(torch.cat([half, -half], 1), 1, first, inputs.stop), 2, first, inputs.stop)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchspock.cones import Exponential, Nonnegative, Zero
-from torchspock.standard_form import Rows
+from torchspock.model.standard_form import Rows
 
 # A row may be violated by this share of its own terms.
 _RELATIVE_TOLERANCE = 1e-6
@@ -32,19 +32,25 @@ def is_violated(rows: Rows, point: Tensor, sizes: Tensor) -> Tensor:
 
     `sizes`, `(count|1, rows, batch|1)`, are those of the rows' bounds, and zero where they have none.
     """
-    table, entries = rows.matrix.table, rows.matrix.index
+    table = rows.matrix.table
+    entries = rows.matrix.index
     matrix = (table if entries is None else table.index_select(0, entries[:1]))[0]
-    cone, offset, width = rows.cone, rows.offset[0], matrix.shape[1]
+    cone = rows.cone
+    offset = rows.offset[0]
+    width = matrix.shape[1]
     size = 1 if isinstance(cone, Zero | Nonnegative) else cone.size
 
     def by_cone(values: Tensor) -> Tensor:
         return values.unflatten(0, (-1, size))
 
-    terms, magnitudes = matrix * point[:width], point.abs()
+    terms = matrix * point[:width]
+    magnitudes = point.abs()
     # An entry is off by no more than itself, so an exact zero gains nothing from a large coefficient.
     errors = torch.minimum(magnitudes, _POINT_TOLERANCE[point.dtype] * magnitudes.amax(0).clamp(1.0, 100.0))
-    allowance, limit = by_cone((matrix.abs() * errors[:width]).sum(1)), by_cone(sizes[0].abs())
-    values, own = by_cone(terms.sum(1) + offset), by_cone(terms.abs().sum(1) + offset.abs())
+    allowance = by_cone((matrix.abs() * errors[:width]).sum(1))
+    limit = by_cone(sizes[0].abs())
+    values = by_cone(terms.sum(1) + offset)
+    own = by_cone(terms.abs().sum(1) + offset.abs())
     if not isinstance(cone, Exponential):  # whose rows alone are not in the same units
         allowance, limit, own = (part.amax(1, keepdim=True) for part in (allowance, limit, own))
     limit = torch.where(limit > 0, _LARGEST_ALLOWANCE * limit, math.inf)
@@ -58,7 +64,8 @@ def is_violated(rows: Rows, point: Tensor, sizes: Tensor) -> Tensor:
 
 def _meets_exponential_cone(values: Tensor, tolerance: Tensor) -> Tensor:
     """Booleans `(copies, batch)`: whether the cone has a point within `tolerance` of `values`, `(copies, 3, batch)`."""
-    (x, least_y, _), (_, most_y, z) = (values - tolerance).unbind(1), (values + tolerance).unbind(1)
+    x, least_y, _ = (values - tolerance).unbind(1)
+    _, most_y, z = (values + tolerance).unbind(1)
     # The cone is `x <= y log(z / y)`, whose right side is largest at `y = z / e`.
     y = (z / math.e).clamp(least_y, most_y).clamp(min=0)
     return (most_y >= 0) & (z >= 0) & (x <= torch.xlogy(y, z) - torch.xlogy(y, y))

@@ -12,10 +12,10 @@ from torchspock.cones import Nonnegative
 from torchspock.model.data import Data
 from torchspock.model.fields import UPPER_BOUND, Field, Home
 from torchspock.model.risks import AVaR, Expectation, MeanAVaR, Risk, WorstCase
+from torchspock.model.standard_form import NodeMatrix
 from torchspock.model.tables import Table, join, widen
 from torchspock.model.terms.builder import Builder, is_finite_bound
 from torchspock.model.terms.constraints import Constraint
-from torchspock.standard_form import NodeMatrix
 
 # Nearer to the mean than this, the excesses have all but no upper limit.
 _LEAST_REST = {torch.float64: 1e-7, torch.float32: 1e-4}
@@ -53,7 +53,8 @@ class RiskConstraint(Constraint):
         return data["G_x"].values.shape[1] == 0
 
     def add_to(self, builder: Builder, data: Mapping[str, Table]) -> None:
-        runs, size = builder.index.broods(), data["G_x"].values.shape[1]
+        runs = builder.index.broods()
+        size = data["G_x"].values.shape[1]
         most = max(children.shape[1] for _, children, _ in runs)
         hidden = None
         if most > 1 and "risk.level" in data:
@@ -69,7 +70,8 @@ class RiskConstraint(Constraint):
             room = -torch.einsum("ncrxb,ncxwb->ncrwb", own["G_x"], builder.next_states(children))
             width = room.shape[3] - 1
             room = room + widen(torch.where(is_limited, own["upper"], 0.0).unsqueeze(3), 3, width, width + 1)
-            mean, active = (p.unsqueeze(3) * room).sum(1, keepdim=True), is_limited & (p > 0)
+            mean = (p.unsqueeze(3) * room).sum(1, keepdim=True)
+            active = is_limited & (p > 0)
             if isinstance(self.risk, Expectation):
                 _add(builder, nodes, mean, is_limited)
             elif hidden is None or children.shape[1] == 1:
@@ -77,14 +79,16 @@ class RiskConstraint(Constraint):
             else:
                 level, weight = (own.get(f"risk.{name}", p.new_ones(1, 1, 1)) for name in ("level", "weight"))
                 is_tail = level < 1 - _LEAST_REST[level.dtype]
-                level, weight = torch.where(is_tail, level, 0.5), (weight * is_tail)[:, :, None, None]
+                level = torch.where(is_tail, level, 0.5)
+                weight = (weight * is_tail)[:, :, None, None]
                 room = mean + weight * (room - mean)
                 _add_tail(builder, nodes, room, active, p, level, hidden)
 
 
 def _add(builder: Builder, nodes: range, rows: Tensor, active: Tensor) -> None:
     """Keep `rows`, `(nodes|1, children, size, width + 1, batch|1)`, which act on `(z, 1)`, at or above zero."""
-    count, batch = max(len(rows), len(active)), max(rows.shape[4], active.shape[3])
+    count = max(len(rows), len(active))
+    batch = max(rows.shape[4], active.shape[3])
     shape = count, *rows.shape[1:3], batch
     matrix = Table(rows[:, :, :, :-1].flatten(1, 2), "node" if len(rows) > 1 else None, nodes, builder.index)
     builder.add_masked_rows(Nonnegative, matrix, rows[:, :, :, -1].flatten(1, 2), active.expand(shape).flatten(1, 2))

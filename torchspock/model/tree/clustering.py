@@ -16,8 +16,12 @@ def cluster_paths(samples: np.ndarray, branching: list[int]) -> tuple[np.ndarray
     features = _standardised(paths, counts)
     forks = [stage for stage, children in enumerate(branching) if stage == 0 or children > 1]
 
-    parents, conditional, values = [np.array([-1])], [np.ones(1)], [np.zeros((1, dim))]
-    nodes, masses, start = np.zeros(num_paths, dtype=np.int64), np.array([counts.sum()]), 0
+    parents = [np.array([-1])]
+    conditional = [np.ones(1)]
+    values = [np.zeros((1, dim))]
+    nodes = np.zeros(num_paths, dtype=np.int64)
+    masses = np.array([counts.sum()])
+    start = 0
     for fork, end in zip(forks, [*forks[1:], horizon], strict=True):
         # A child stands for its paths until the next fork, so all those stages decide which paths it gets.
         points = features[:, fork:end].reshape(num_paths, -1)
@@ -26,7 +30,9 @@ def cluster_paths(samples: np.ndarray, branching: list[int]) -> tuple[np.ndarray
         means = _means(paths[:, fork:end].reshape(num_paths, -1), counts, labels)
         owners = nodes[_members(labels)]
         order = np.lexsort((means[:, 0], owners))
-        nodes, owners, means = order.argsort()[labels], owners[order], means[order]
+        nodes = order.argsort()[labels]
+        owners = owners[order]
+        means = means[order]
 
         child_masses = np.bincount(nodes, weights=counts)
         chain = len(owners) * (end - fork - 1)
@@ -82,11 +88,13 @@ def _refine(points: np.ndarray, counts: np.ndarray, nodes: np.ndarray, labels: n
     first = last + 1 - sizes[nodes]
     for _ in range(min(_LLOYD_ITERATIONS, _LLOYD_WORK // (points.size * sizes.max()))):
         centres = _means(points, counts, labels)
-        nearest, least = labels, np.square(points - centres[labels]).sum(1)
+        nearest = labels
+        least = np.square(points - centres[labels]).sum(1)
         for sibling in range(sizes.max()):
             candidates = np.minimum(first + sibling, last)
             distances = np.square(points - centres[candidates]).sum(1)
-            nearest, least = np.where(distances < least, candidates, nearest), np.minimum(distances, least)
+            nearest = np.where(distances < least, candidates, nearest)
+            least = np.minimum(distances, least)
         is_empty = np.bincount(nearest, minlength=len(owners)) == 0
         nearest = np.where(np.bincount(owners, weights=is_empty)[nodes] > 0, labels, nearest)
         if np.array_equal(nearest, labels):

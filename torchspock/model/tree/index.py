@@ -46,11 +46,11 @@ class TreeIndex:
         self.tree = tree
         self.device = device
         self._cache: dict[Any, Any] = {}
-        parents, self._conditional, self._events = tree._parents, tree._conditional, tree._events
-        self._parents, self._stages = (
-            parents.clip(min=0),
-            np.arange(tree.horizon + 1).repeat(np.diff(tree.stage_offsets)),
-        )
+        parents = tree._parents
+        self._conditional = tree._conditional
+        self._events = tree._events
+        self._parents = parents.clip(min=0)
+        self._stages = np.arange(tree.horizon + 1).repeat(np.diff(tree.stage_offsets))
         self._counts = np.bincount(self._parents[1:], minlength=tree.num_nonleaf)
         self.parents = self._tensor(self._parents)
         """`(num_nodes,)`, 0 at the root."""
@@ -65,7 +65,8 @@ class TreeIndex:
 
     @_cached
     def nodes(self, home: Home) -> range:
-        stages, offsets = home.stages(self.tree.horizon), self.tree.stage_offsets
+        stages = home.stages(self.tree.horizon)
+        offsets = self.tree.stage_offsets
         return range(offsets[stages.start], offsets[stages.stop])
 
     def stages(self, nodes: range) -> range:
@@ -115,12 +116,15 @@ class TreeIndex:
 
         The last two are `(nodes, most children)`. A node with fewer repeats its last.
         """
-        offsets, runs = np.array(self.tree.stage_offsets), []
+        offsets = np.array(self.tree.stage_offsets)
+        runs = []
         most = np.maximum.reduceat(self._counts, offsets[:-2])
         ends = [0, *(np.flatnonzero(np.diff(most)) + 1), len(most)]
         for first, last in pairwise(ends):
-            nodes, places = range(int(offsets[first]), int(offsets[last])), np.arange(most[first])
-            counts, eldest = self._counts[nodes, None], 1 + np.searchsorted(self._parents[1:], nodes)[:, None]
+            nodes = range(int(offsets[first]), int(offsets[last]))
+            places = np.arange(most[first])
+            counts = self._counts[nodes, None]
+            eldest = 1 + np.searchsorted(self._parents[1:], nodes)[:, None]
             runs.append((nodes, self._tensor(eldest + np.minimum(places, counts - 1)), self._tensor(places < counts)))
         return runs
 

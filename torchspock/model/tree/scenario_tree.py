@@ -75,11 +75,14 @@ class ScenarioTree:
         The tree branches for the first `stop` stages, by default all. After that a node has one child, which repeats
         its event. `probabilities` may also be `(stop, num_events)`, one distribution for each of those stages.
         """
-        table, branching = checks.as_numbers("probabilities", probabilities), checks.as_stop(horizon, stop)
+        table = checks.as_numbers("probabilities", probabilities)
+        branching = checks.as_stop(horizon, stop)
         if table.ndim != 2:
-            table, rows = checks.as_distribution("probabilities", table)[None], np.zeros(1, dtype=np.int64)
+            table = checks.as_distribution("probabilities", table)[None]
+            rows = np.zeros(1, dtype=np.int64)
         elif len(table) == branching and table.size:
-            table, rows = checks.as_rows("probabilities", table), np.arange(1, branching + 1) % branching
+            table = checks.as_rows("probabilities", table)
+            rows = np.arange(1, branching + 1) % branching
         else:
             raise ValueError(
                 f"probabilities must have shape (num_events,) or (stop, num_events) = ({branching}, num_events), "
@@ -96,8 +99,10 @@ class ScenarioTree:
         `(stop - 1, num_events, num_events)`, one matrix for each branching stage after the first.
         """
         first = checks.as_distribution("initial", initial)
-        count, branching = len(first), checks.as_stop(horizon, stop)
-        matrices, staged = checks.as_numbers("transition", transition), (branching - 1, count, count)
+        count = len(first)
+        branching = checks.as_stop(horizon, stop)
+        matrices = checks.as_numbers("transition", transition)
+        staged = (branching - 1, count, count)
         if matrices.shape not in (staged[1:], staged):
             raise ValueError(
                 f"transition must have shape {(count, count)} to match initial, or (stop - 1, num_events, num_events) "
@@ -156,8 +161,11 @@ class ScenarioTree:
         num_branches = np.bincount(branch_rows)
         first_branch = num_branches.cumsum() - num_branches
 
-        parents, conditional, events = [np.array([-1])], [np.ones(1)], [np.zeros(1, dtype=np.int64)]
-        rows, start = np.zeros(1, dtype=np.int64), 0
+        parents = [np.array([-1])]
+        conditional = [np.ones(1)]
+        events = [np.zeros(1, dtype=np.int64)]
+        rows = np.zeros(1, dtype=np.int64)
+        start = 0
         for stage in range(stop):
             local = np.arange(len(rows)).repeat(num_branches[rows])
             events.append(branch_events[first_branch[rows[local]] + _sibling_positions(local)])

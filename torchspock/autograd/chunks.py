@@ -1,0 +1,98 @@
+"""Takes a derivative chunk by chunk, and each chunk attempt by attempt."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchspock.autograd.call import Call
+from torchspock.model.lowering import Lowered, lower
+from torchspock.model.standard_form import StandardForm, converted, select_samples
+from torchspock.sensitivity.attempts import Attempt
+from torchspock.settings import Settings
+from torchspock.solver.iterate import Iterate
+from torchspock.solver.results import plan_of
+from torchspock.solver.solver import Prepared, borrowed
+
+
+@dataclass
+class ChunkAttempt:
+    """The samples of one attempt, with their place in the call's batch."""
+
+    lowered: Lowered
+    prepared: Prepared
+    attempt: Attempt
+    whole_form: StandardForm | None
+    """The standard form of the whole batch, with a graph from the call's tensors."""
+
+    @property
+    def samples(self) -> slice | Tensor:
+        whole = self.prepared.samples
+        return whole if self.attempt.samples is None else self.attempt.samples + whole.start
+
+    def own_form(self) -> StandardForm:
+        """Give the attempt's form again, by differentiable operations on that of the whole batch."""
+        assert self.whole_form is not None
+        form = self.prepared.own_part(self.whole_form)
+        if self.attempt.samples is None:
+            return form
+        return converted(select_samples(form, self.attempt.samples.clone()), self.attempt.point.primal.dtype)
+
+    def own_upstream(self, upstream: Sequence[Tensor | None]) -> tuple[Tensor | None, Tensor | None]:
+        """Give the gradient of the value, `(batch,)`, and those of `x` and `u` as one force in the `Layout`."""
+        on_value, *on_plan = (part if part is None else part[self.samples] for part in upstream)
+        like = self.attempt.point.primal
+        on_value = None if on_value is None else on_value.to(like)
+        if all(part is None for part in on_plan):
+            return on_value, None
+        force = torch.zeros_like(like)
+        for part, columns in zip(on_plan, (self.lowered.state_columns, self.lowered.input_columns), strict=True):
+            if part is not None:
+                self.attempt.system.layout.z(force)[: part.shape[1], columns] = part.movedim(0, -1).to(like)
+        return on_value, force.masked_fill_(~self.attempt.is_solved, 0)
+
+
+def _first_attempt(settings: Settings, prepared: Prepared, iterate: Iterate) -> Attempt:
+    """Give the last one again, with its factors, if nothing has used the system since and it is of this solution."""
+    last = prepared.last_attempt
+    if last is not None and last[0] == settings and all(map(torch.equal, last[1], iterate)):
+        return last[2]
+    point = prepared.shifted(iterate.point(settings.compute_dtype, prepared.system), -1)
+    is_rough = settings.directions != "newton" or settings.tolerance > settings.default_tolerance
+    is_rough |= iterate.primal.dtype != settings.compute_dtype
+    attempt = Attempt(prepared.system, prepared.scaling, point, iterate.is_solved, is_rough, settings.smoothing)
+    prepared.last_attempt = settings, iterate, attempt
+    return attempt
+
+
+def differentiate(
+    call: Call,
+    tensors: Sequence[Tensor],
+    iterate: Iterate,
+    work: Callable[[ChunkAttempt], Tensor],
+    needs_form: bool = True,
+    keeps_graph: bool = False,
+) -> None:
+    """Do the `work` on each chunk, and report the solved samples for which every attempt has failed.
+
+    `work` gives the samples whose derivative it has added, `(batch,)`. It must add nothing for the others.
+    """
+    has_failed = iterate.is_solved.clone()
+    binding = call.bound(tensors)
+    with borrowed(binding, call.settings) as setup:
+        settings = setup.fitted(call.settings)
+        with torch.enable_grad():
+            form = lower(binding, setup.dtype).form if needs_form else None
+        for prepared in setup.chunks(Settings(compute_dtype=settings.compute_dtype), keeps_graph=keeps_graph):
+            with torch.inference_mode():
+                attempt: Attempt | None = _first_attempt(settings, prepared, iterate.part(prepared.samples))
+            while attempt is not None:
+                chunk = ChunkAttempt(setup.lowered, prepared, attempt, form)
+                is_left = has_failed[chunk.samples] & ~work(chunk)
+                has_failed[chunk.samples] = is_left
+                with torch.inference_mode():
+                    attempt = attempt.again(is_left)
+            del prepared, chunk  # the next chunk needs their memory
+    call.on_failed(has_failed, partial(plan_of, setup.lowered, call.binding, iterate))

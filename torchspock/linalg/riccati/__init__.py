@@ -1,0 +1,1 @@
+"""The Riccati recursion, and the kernels for each size of block and batch."""

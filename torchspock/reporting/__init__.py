@@ -1,0 +1,1 @@
+"""Tells the user of a solve: its callback, its printing and its policy on failures."""

@@ -1,0 +1,1 @@
+"""The Chambolle-Pock operators, and Anderson's directions."""

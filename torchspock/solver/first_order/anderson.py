@@ -1,0 +1,40 @@
+"""Anderson's acceleration (the paper's Algorithm 3): the mix of recent steps whose extrapolated residual is least.
+
+The direction is `-r - (M_r - M_d) kappa`, where `M_d` holds the changes of the residual, and `M_r` the steps rather
+than the printed residuals. `kappa` solves regularised normal equations in the operator's metric, in place of a QR.
+"""
+
+import torch
+from torch import Tensor
+
+from torchspock.solver.supermann import Evaluation
+
+
+class Anderson:
+    """The history is `(batch, memory, length)`, so that each sample's least-squares problem is a matrix product."""
+
+    def __init__(self, like: Tensor, memory: int) -> None:
+        length, batch = like.shape
+        self._residual_changes = like.new_zeros(batch, memory, length)
+        self._image_changes = like.new_zeros(batch, memory, length)
+        self._gram = like.new_zeros(batch, memory, memory)
+        self._identity = torch.eye(memory, dtype=like.dtype, device=like.device)
+        self._ridge = 1e-9 if like.dtype == torch.float64 else 1e-5
+        self._slot = 0
+
+    def observe(self, step: Tensor, before: Evaluation, after: Evaluation) -> None:
+        change = after.residual - before.residual
+        weighted = after.weighted - before.weighted
+        scale = (change * weighted).sum(0).rsqrt_().nan_to_num_(0, 0, 0)
+        slot = self._slot = (self._slot + 1) % len(self._identity)
+        self._image_changes[:, slot] = (step - change).mul_(scale).nan_to_num_(0, 0, 0).T
+        self._residual_changes[:, slot] = change.mul_(scale).nan_to_num_(0, 0, 0).T
+        self._gram[:, slot] = self._gram[:, :, slot] = self._inner(weighted.mul_(scale).nan_to_num_(0, 0, 0))[:, 0]
+
+    def _inner(self, weighted: Tensor) -> Tensor:
+        return torch.bmm(weighted.T.contiguous().unsqueeze(1), self._residual_changes.mT)
+
+    def propose(self, state: Tensor, current: Evaluation) -> Tensor:
+        gram = torch.add(self._gram, self._identity, alpha=self._ridge)
+        mix = torch.linalg.solve_ex(gram, self._inner(current.weighted).mT).result.nan_to_num_(0, 0, 0)
+        return torch.add(current.residual, torch.bmm(mix.mT, self._image_changes)[:, 0].T).neg_()

@@ -1,0 +1,125 @@
+"""Auxiliary problems: two that settle why a problem has no solution, and one for a problem that barely has one."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchspock.model.standard_form import Cost, NodeMatrix
+from torchspock.solver.batch import Active
+from torchspock.solver.certificates import FEASIBILITY_TOLERANCE, has_descent_ray
+from torchspock.solver.constants import DIAGNOSIS_STEPS, NEAR_GAP
+from torchspock.solver.newton.start import cold_start
+from torchspock.solver.newton.steps import newton_steps
+from torchspock.solver.scaling.sizes import Scaling
+from torchspock.solver.system import System
+from torchspock.status import Status
+
+# How much stiffer than the norm the costs' curvature is in the search for a ray.
+_STIFFNESS = {torch.float64: 1e8, torch.float32: 1e4}
+
+
+def _squared_norm(system: System, scaling: Scaling, cost: Tensor) -> tuple[Cost, ...]:
+    """A cost on every entry of `z`, by its size."""
+    form = system.form
+    topology = system.topology
+    weights = cost / scaling.typical.square()
+    hessian = torch.diag_embed(weights.T).movedim(0, 2)[None]
+    width = len(weights) if form.leaf_inputs else form.num_states
+    return (
+        Cost(range(topology.num_nonleaf), False, NodeMatrix(hessian)),
+        Cost(range(topology.num_nonleaf, topology.num_nodes), False, NodeMatrix(hessian[:, :width, :width])),
+    )
+
+
+def feasibility_problem(system: System, scaling: Scaling) -> System:
+    """The smallest trajectory within the constraints: either it is found, or the duals prove that there is none."""
+    return System(
+        replace(system.form, costs=_squared_norm(system, scaling, scaling.cost), risk_sets=()), system.topology
+    )
+
+
+def ray_problem(system: System, scaling: Scaling) -> tuple[System, Scaling]:
+    """The direction of steepest descent among those that keep the constraints for ever and hardly curve the costs."""
+    prices = (scaling.weights[1] * scaling.typical).sum(0)
+    form = system.form
+    norm = _squared_norm(system, scaling, prices.masked_fill_(prices == 0, 1))
+    rows = tuple(replace(rows, offset=torch.zeros_like(rows.offset)) for rows in form.rows)
+    homogeneous = replace(form, root=torch.zeros_like(form.root), drift=None, rows=rows)
+
+    def with_curvature(factor: float) -> System:
+        costs = (
+            replace(
+                cost, hessian=replace(cost.hessian, table=factor * cost.hessian.table), reference=None, constant=None
+            )
+            for cost in form.costs
+        )
+        return System(replace(homogeneous, costs=(*costs, *norm)), system.topology)
+
+    # A ray has no curvature, so its sizes owe nothing to it.
+    return with_curvature(_STIFFNESS[form.root.dtype]), Scaling.of(with_curvature(0))
+
+
+def flattening_problem(rays: System, found: Tensor) -> System:
+    """The direction nearest to the one `found` for `rays` that curves no cost, even where the risk put no weight."""
+    *costs, inner, leaves = rays.form.costs
+    z = rays.layout.nodes(found)[:, 1:]
+    distance = (
+        replace(norm, reference=z[norm.nodes.start : norm.nodes.stop, : norm.hessian.table.shape[2]])
+        for norm in (inner, leaves)
+    )
+    curvature = (replace(cost, linear=None) for cost in costs)
+    return System(replace(rays.form, costs=(*curvature, *distance), risk_sets=()), rays.topology)
+
+
+def widened_problem(system: System, scaling: Scaling, chosen: Tensor, is_generous: bool) -> System:
+    """For the `chosen` samples, each inequality and cone is widened by up to twice `FEASIBILITY_TOLERANCE` of its size.
+
+    Unless `is_generous`, it is by only as much as holding the start, with no input, would violate it. A plan uses all
+    the room that it gets, and a closed loop would otherwise drift out by that much at each step.
+    """
+    if not chosen.any():
+        return system
+    form = system.form
+    rows = system.rows
+    held = form.root.new_zeros(system.layout.length, form.batch_size)
+    system.layout.nodes(held)[:, 1 : 1 + form.num_states] = form.root[: form.num_states]
+    values = rows.values(held)
+    widths = system.row_sizes(held, scaling.modest) * (2 * FEASIBILITY_TOLERANCE[held.dtype]) * chosen
+    if not is_generous:
+        widths.clamp_max_(rows.project(values).sub_(values).abs_())
+    widened = tuple(
+        replace(part, offset=part.offset + block.inside(held) * block.same_within_cones(block.view(widths)))
+        for part, block in zip(form.rows, rows.constraints, strict=True)
+    )
+    return System(replace(form, rows=widened), system.topology)
+
+
+def diagnose(active: Active) -> None:
+    """Look for a proof that the samples are infeasible or unbounded."""
+
+    def solve(system: System, scaling: Scaling, chosen: Tensor, tolerance: float) -> Active:
+        system = system.exact()
+        other = active.auxiliary(system, scaling, chosen, tolerance)
+        newton_steps(other, cold_start(system, scaling), DIAGNOSIS_STEPS)
+        return other
+
+    usual = NEAR_GAP[active.scaling.cost.dtype]
+    feasibility = feasibility_problem(active.system, active.scaling)
+    nearest = solve(feasibility, Scaling.of(feasibility), active.is_running(), usual)
+    active.conclude(nearest.has_status(Status.INFEASIBLE), Status.INFEASIBLE)
+    active.batch.is_barely_infeasible |= nearest.batch.is_barely_infeasible
+    is_suspect = nearest.has_status(Status.SOLVED) & active.scaling.weights[1].any(0)
+    if is_suspect.any():
+        rays, scaling = ray_problem(active.system, active.scaling)
+        ray = solve(rays, scaling, is_suspect, usual**1.5)
+        found = ray.of(ray.batch.best).primal
+        is_suspect = ray.batch.residual[active.samples] < 1e-3
+        descends = partial(has_descent_ray, active.system, rays, active.scaling.typical, found)
+        is_unbounded = is_suspect & descends(found)
+        is_suspect &= ray.batch.value[active.samples] < -usual * scaling.least_cost
+        if rays.form.risk_sets and (is_suspect & ~is_unbounded).any():
+            flat = solve(flattening_problem(rays, found), scaling, is_suspect & ~is_unbounded, usual**1.5)
+            is_unbounded |= is_suspect & descends(flat.of(flat.batch.best).primal)
+        active.conclude(is_unbounded, Status.UNBOUNDED)
