@@ -75,7 +75,7 @@ def has_ties(system: System, scaling: Scaling, point: Point) -> Tensor:
     is_tied = active_set.is_weightless.any(0)[0]
     if is_tied.all():  # the host waits for the device here
         return is_tied
-    active_set.factor()
+    active_set.factor(is_tied=torch.ones_like(is_tied))
     inputs = system.form.visible_inputs
     sizes = active_set.scales.variables[inputs]
     push = system.layout.z(system.backend.rhs.zero_())[: system.topology.num_nonleaf, inputs]
