@@ -13,7 +13,6 @@ import torchspock as ts
 from tests.model_cases import NAN, cart, tensor
 from tests.solver_cases import DOOMED, STARTS, leaf, learnable, loss_of
 from tests.test_devices import FEATURES
-from torchspock.solver.solver import SETUPS
 
 LIBRARY = str(Path(ts.__file__).parent)
 METHODS = {
@@ -54,7 +53,7 @@ def both_passes(problem, starts, settings):
 def test_float64_as_the_default_gives_the_same_bits(method, dtype):
     settings = ts.Settings(**METHODS[method], compute_dtype=dtype, on_failure="ignore")
     expected = both_passes(cart(), STARTS[:2], settings)
-    SETUPS.clear()
+    ts.clear_cache()
     torch.set_default_dtype(torch.float64)
     torch.testing.assert_close(both_passes(cart(), STARTS[:2], settings), expected, rtol=0, atol=0)
 

@@ -25,7 +25,6 @@ from tests.solver_cases import (
     learnable,
     loss_of,
 )
-from torchspock.solver.solver import SETUPS
 
 FIXTURE = Path(__file__).parent / "fixtures" / "state_dict_0_1.pt"
 
@@ -325,7 +324,7 @@ def test_deterministic_mode_changes_nothing(risk, monkeypatch):
     """It also fills fresh memory with NaN. On CUDA it refuses a `cumsum` of floats."""
 
     def results():
-        SETUPS.clear()
+        ts.clear_cache()
         solution = (layer := make_layer(risk=risk))(X0S)
         return solution.u, ts.evaluate(layer.problem, X0S, solution.u), torch.autograd.grad(loss_of(solution), layer.Q)
 

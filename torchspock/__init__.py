@@ -26,6 +26,7 @@ from torchspock.settings import Settings
 from torchspock.solution import Solution
 from torchspock.solving import solve
 from torchspock.status import Status
+from torchspock.support.caches import clear_cache
 
 __version__ = "0.1.0"
 
@@ -70,6 +71,7 @@ __all__ = [
     "TotalVariation",
     "WorstCase",
     "Zero",
+    "clear_cache",
     "evaluate",
     "evaluate_risk",
     "linearize",

@@ -125,11 +125,10 @@ class Case:
             risk.append(RiskCurvature(weights, positive(units, 1, batch)))
         return Curvature(diagonal, terms, [cost(edges, NX + NU)], None if self.holds_risk else risk)
 
-    def set_rhs(self):
+    def random_rhs(self):
         rhs = randn(self.layout.length, self.batch)
         if not self.form.leaf_inputs:
             self.layout.nodes(rhs)[self.tree.num_nonleaf :, 1 + NX :] = 0
-        self.backend.rhs.copy_(rhs)
         return rhs
 
     def dense_steps(self, rhs):
@@ -156,8 +155,8 @@ def assert_close(found, expected):
 def test_solve_gives_the_dense_step_for_each_rhs_and_each_factorisation(case):
     for _ in range(2):
         for _ in range(2):
-            expected = case.dense_steps(case.set_rhs())
-            assert_close(case.backend.solve(), expected)
+            rhs = case.random_rhs()
+            assert_close(case.backend.solve(rhs), case.dense_steps(rhs))
         case.factor()
 
 
@@ -165,24 +164,23 @@ def test_stages_may_be_assembled_a_few_at_a_time(backend, monkeypatch):
     monkeypatch.setattr(riccati, "_CHUNK_ENTRIES", 1)
     torch.manual_seed(0)
     case = Case(backend, "scalar", CHAINED, batch=2, own=1)
-    expected = case.dense_steps(case.set_rhs())
-    assert_close(case.backend.solve(), expected)
+    rhs = case.random_rhs()
+    assert_close(case.backend.solve(rhs), case.dense_steps(rhs))
 
 
 def test_costates_are_the_multipliers_at_a_stationary_point(case):
     fixed, edges = 1 + len(case.form.root), case.tree.num_nodes - 1
     multipliers = randn(len(case.dense[0].C), case.batch)
-    case.backend.rhs.copy_(torch.stack([dense.C.T @ multipliers[:, k] for k, dense in enumerate(case.dense)], 1))
-    costates = case.backend.costates()
+    gradient = torch.stack([dense.C.T @ multipliers[:, k] for k, dense in enumerate(case.dense)], 1)
+    costates = case.backend.costates(gradient)
     assert_close(costates[0, :fixed], multipliers[:fixed])
     assert_close(costates[1:, : 1 + NX].flatten(0, 1), multipliers[fixed : fixed + edges * (1 + NX)])
 
 
-def test_costates_give_the_multipliers_of_the_root_and_finish_gives_the_step(case):
-    rhs, fixed = case.set_rhs(), 1 + len(case.form.root)
+def test_costates_give_the_multipliers_of_the_root_for_any_rhs(case):
+    rhs, fixed = case.random_rhs(), 1 + len(case.form.root)
     expected = torch.stack([dense.solve(rhs[:, k])[1][:fixed] for k, dense in enumerate(case.dense)], 1)
-    assert_close(case.backend.costates()[0, :fixed], expected)
-    assert_close(case.backend.finish(), case.dense_steps(rhs))
+    assert_close(case.backend.costates(rhs)[0, :fixed], expected)
 
 
 def test_rollout_answers_the_root_and_each_drift_without_foreseeing_it(case):
@@ -197,8 +195,7 @@ def test_rollout_answers_the_root_and_each_drift_without_foreseeing_it(case):
     case.layout.nodes(is_decision)[:, : 1 + NX] = False
     is_decision = is_decision[:, 0]
     is_decision[1 + NX : 1 + len(root)] = False
-    case.set_rhs()
-    case.backend.solve()  # what it leaves in the buffers must not matter
+    case.backend.solve(case.random_rhs())  # what it leaves in the buffers must not matter
     found = case.backend.rollout(root, drift)
     for k, dense in enumerate(case.dense):
         start = torch.cat([zero[:1], root[:, k]])

@@ -16,23 +16,22 @@ from torchspock.linalg.condensed.subtrees import Condensed
 from torchspock.linalg.riccati import recursion as riccati
 from torchspock.linalg.riccati.recursion import Riccati
 from torchspock.solver import system
-from torchspock.solver.solver import SETUPS
 
 
 def condensed(stages):
-    def build(form, topology, layout, name):
+    def build(form, topology, layout, name, derived):
         cuts = (*range(0, topology.horizon, stages), topology.horizon)
-        return Condensed(form, layout, Shape.of(form, topology), cuts)
+        return Condensed(form, layout, Shape.of(form, topology), cuts, derived)
 
     return build
 
 
-def recursion(form, topology, layout, name):
-    return Riccati(form, topology, layout)
+def recursion(form, topology, layout, name, derived):
+    return Riccati(form, topology, layout, derived=derived)
 
 
 def both_passes(monkeypatch, build, problem, x0, **options):
-    SETUPS.clear()
+    ts.clear_cache()
     monkeypatch.setattr(
         system, "choose_backend", lambda *given: (recursion if given[3] == "riccati" else build)(*given)
     )
@@ -97,15 +96,15 @@ def scalar_chain(A, horizon=40):
 def test_unstable_dynamics_merge_fewer_stages_and_lose_no_accuracy(growth, monkeypatch):
     problem = scalar_chain([[growth]])
     backend, stable = backend_of(problem, [1]), backend_of(scalar_chain([[1]]), [1])
-    assert isinstance(backend, Riccati) or len(stable.growths()) < len(backend.growths())
-    assert isinstance(backend, Riccati) or max(backend.growths()) <= 200
+    assert isinstance(backend, Riccati) or len(stable.bind_growths()()) < len(backend.bind_growths()())
+    assert isinstance(backend, Riccati) or max(backend.bind_growths()()) <= 200
     assert_as_the_recursion(monkeypatch, choose_backend, problem, [1.0])
 
 
 def test_growth_that_later_shrinks_counts_and_units_do_not():
     swelling = scalar_chain(ts.per_stage(np.tile(np.repeat([30, 1 / 30], 4), 5)[:, None, None]))
-    assert isinstance(backend := backend_of(swelling, [1]), Riccati) or len(backend.growths()) >= 20
-    assert max(backend_of(cart(A=[[1, 1e6], [0, 1]], B=[[0], [1e-7]]), [1, 0]).growths()) < 1.01
+    assert isinstance(backend := backend_of(swelling, [1]), Riccati) or len(backend.bind_growths()()) >= 20
+    assert max(backend_of(cart(A=[[1, 1e6], [0, 1]], B=[[0], [1e-7]]), [1, 0]).bind_growths()()) < 1.01
 
 
 @pytest.mark.parametrize("feature", FEATURES)

@@ -83,8 +83,8 @@ SPOILS = {
 def spoil(monkeypatch, backend, how):
     solve = backend.solve
 
-    def spoilt(self):
-        step = solve(self)
+    def spoilt(self, rhs):
+        step = solve(self, rhs)
         SPOILS[how](step)
         return step
 

@@ -14,7 +14,7 @@ from torchspock.sensitivity.attempts import Attempt
 from torchspock.settings import Settings
 from torchspock.solver.iterate import Iterate
 from torchspock.solver.results import plan_of
-from torchspock.solver.solver import Prepared, borrowed
+from torchspock.solver.solver import Chunk, borrowed
 
 
 @dataclass
@@ -22,20 +22,20 @@ class ChunkAttempt:
     """The samples of one attempt, with their place in the call's batch."""
 
     lowered: Lowered
-    prepared: Prepared
+    chunk: Chunk
     attempt: Attempt
     whole_form: StandardForm | None
     """The standard form of the whole batch, with a graph from the call's tensors."""
 
     @property
     def samples(self) -> slice | Tensor:
-        whole = self.prepared.samples
+        whole = self.chunk.samples
         return whole if self.attempt.samples is None else self.attempt.samples + whole.start
 
     def own_form(self) -> StandardForm:
         """Give the attempt's form again, by differentiable operations on that of the whole batch."""
         assert self.whole_form is not None
-        form = self.prepared.own_part(self.whole_form)
+        form = self.chunk.own_part(self.whole_form)
         if self.attempt.samples is None:
             return form
         return converted(select_samples(form, self.attempt.samples.clone()), self.attempt.point.primal.dtype)
@@ -54,16 +54,16 @@ class ChunkAttempt:
         return on_value, force.masked_fill_(~self.attempt.is_solved, 0)
 
 
-def _first_attempt(settings: Settings, prepared: Prepared, iterate: Iterate) -> Attempt:
+def _first_attempt(settings: Settings, chunk: Chunk, iterate: Iterate) -> Attempt:
     """Give the last one again, with its factors, if nothing has used the system since and it is of this solution."""
-    last = prepared.last_attempt
+    last = chunk.last_attempt
     if last is not None and last[0] == settings and all(map(torch.equal, last[1], iterate)):
         return last[2]
-    point = prepared.shifted(iterate.point(settings.compute_dtype, prepared.system), -1)
+    point = chunk.shifted(iterate.point(settings.compute_dtype, chunk.system), -1)
     is_rough = settings.directions != "newton" or settings.tolerance > settings.default_tolerance
     is_rough |= iterate.primal.dtype != settings.compute_dtype
-    attempt = Attempt(prepared.system, prepared.scaling, point, iterate.is_solved, is_rough, settings.smoothing)
-    prepared.last_attempt = settings, iterate, attempt
+    attempt = Attempt(chunk.system, chunk.scaling, point, iterate.is_solved, is_rough, settings.smoothing)
+    chunk.last_attempt = settings, iterate, attempt
     return attempt
 
 
@@ -81,18 +81,18 @@ def differentiate(
     """
     has_failed = iterate.is_solved.clone()
     binding = call.bound(tensors)
-    with borrowed(binding, call.settings) as setup:
-        settings = setup.fitted(call.settings)
+    with borrowed(binding, call.settings) as solver:
+        settings = solver.fitted(call.settings)
         with torch.enable_grad():
-            form = lower(binding, setup.dtype).form if needs_form else None
-        for prepared in setup.chunks(Settings(compute_dtype=settings.compute_dtype), keeps_graph=keeps_graph):
+            form = lower(binding, solver.dtype, is_checked=not solver.lowered.reasons).form if needs_form else None
+        for chunk in solver.chunks(Settings(compute_dtype=settings.compute_dtype), keeps_graph=keeps_graph):
             with torch.inference_mode():
-                attempt: Attempt | None = _first_attempt(settings, prepared, iterate.part(prepared.samples))
+                attempt: Attempt | None = _first_attempt(settings, chunk, iterate.part(chunk.samples))
             while attempt is not None:
-                chunk = ChunkAttempt(setup.lowered, prepared, attempt, form)
-                is_left = has_failed[chunk.samples] & ~work(chunk)
-                has_failed[chunk.samples] = is_left
+                place = ChunkAttempt(solver.lowered, chunk, attempt, form)
+                is_left = has_failed[place.samples] & ~work(place)
+                has_failed[place.samples] = is_left
                 with torch.inference_mode():
                     attempt = attempt.again(is_left)
-            del prepared, chunk  # the next chunk needs their memory
-    call.on_failed(has_failed, partial(plan_of, setup.lowered, call.binding, iterate))
+            del chunk, place  # the next chunk needs their memory
+    call.on_failed(has_failed, partial(plan_of, solver.lowered, call.binding, iterate))

@@ -7,7 +7,6 @@ the library's, as `class_names.py` says.
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import torch
@@ -20,6 +19,7 @@ from torchspock.model.problem import Problem, Structure
 from torchspock.model.term import Term
 from torchspock.model.tree.scenario_tree import restored_tree
 from torchspock.settings import Settings
+from torchspock.support.caches import remembered
 
 VERSION = 2
 
@@ -61,14 +61,14 @@ class Description:
         return Binding(self.structure, tuple(batch_shape), named, self.batched, named["x0"].device, named["x0"].dtype)
 
 
-@lru_cache(maxsize=64)
+@remembered(64)
 def _parts(text: str) -> tuple[Any, ...]:
     if (version := (plain := json.loads(text))[1]) > VERSION:
         raise RuntimeError(f"this program has format {version}, which needs a later release of torchspock")
     return _read(plain)
 
 
-@lru_cache(maxsize=64)
+@remembered(64)
 def _description(tree: str, text: str, shapes: tuple[tuple[int, ...], ...]) -> Description:
     """`shapes` are those of one sample. Tensors without numbers go through the model as the real ones did."""
     _, data, risk, constraints, penalties, settings, is_warm_old = _parts(text)

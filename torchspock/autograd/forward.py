@@ -15,7 +15,7 @@ from torchspock.solver.driver import solve_batch
 from torchspock.solver.iterate import Iterate, layout_code
 from torchspock.solver.newton.moving_on import moved_on
 from torchspock.solver.results import Results, results_of
-from torchspock.solver.solver import Prepared, borrowed
+from torchspock.solver.solver import Chunk, borrowed
 from torchspock.status import Status
 
 
@@ -32,23 +32,23 @@ def _as_whole_batch(observer: Observer, samples: slice, residuals: Tensor) -> Ob
 
 
 def _solve_chunk(
-    call: Call, lowered: Lowered, prepared: Prepared, warm: Iterate | None, observer: Observer | None, started: float
+    call: Call, lowered: Lowered, chunk: Chunk, warm: Iterate | None, observer: Observer | None, started: float
 ) -> tuple[Tensor, ...]:
     """The fields of its `Results`, and then those of its `Iterate`."""
     settings = call.settings
-    samples = prepared.samples
-    prepared.last_attempt = None
+    samples = chunk.samples
+    chunk.last_attempt = None
     with torch.inference_mode():
         status = torch.where(lowered.infeasible, Status.INFEASIBLE, RUNNING)
         status = status.masked_fill_(lowered.invalid, Status.INVALID_DATA)[samples]
         earlier = None
-        code = layout_code(prepared.layout)
+        code = layout_code(chunk.layout)
         if warm is not None and ((warm := warm.part(samples)).code == code).all():  # the host waits for the device here
-            last = prepared.shifted(warm.point(settings.compute_dtype, prepared.system), -1)
-            earlier = moved_on(prepared.system, last) if call.is_warm_old else last, warm.is_solved
-        outcome = solve_batch(prepared.system, prepared.scaling, status, settings, earlier, observer, started)
-        outcome.best = prepared.shifted(outcome.best, 1)
-    results = results_of(prepared.system, lowered, outcome, call.binding.dtype)
+            last = chunk.shifted(warm.point(settings.compute_dtype, chunk.system), -1)
+            earlier = moved_on(chunk.system, last) if call.is_warm_old else last, warm.is_solved
+        outcome = solve_batch(chunk.system, chunk.scaling, status, settings, earlier, observer, started)
+        outcome.best = chunk.shifted(outcome.best, 1)
+    results = results_of(chunk.system, lowered, outcome, call.binding.dtype)
     point = (part.clone().T for part in vars(outcome.best).values())
     return *results, *point, results.status == Status.SOLVED, torch.full_like(results.status, code)
 
@@ -59,21 +59,21 @@ def forward_pass(call: Call, tensors: Sequence[Tensor], warm: Iterate | None) ->
     settings = call.settings
     notes = call.notes
     has_factors = settings.directions == "newton" or settings.precondition != "diagonal" or warm is not None
-    with borrowed(call.bound(tensors), settings) as setup:
-        settings = setup.fitted(settings)
+    with borrowed(call.bound(tensors), settings) as solver:
+        settings = solver.fitted(settings)
         call = replace(call, settings=settings)
-        lowered = setup.lowered
-        batch = setup.lowered.form.batch_size
+        lowered = solver.lowered
+        batch = solver.lowered.form.batch_size
         residuals = lowered.form.root.new_full((batch,), torch.inf)
         outputs: tuple[Tensor, ...] = ()
-        for prepared in setup.chunks(settings, has_factors):
+        for chunk in solver.chunks(settings, has_factors):
             notes.reasons = lowered.reasons
-            samples = prepared.samples
+            samples = chunk.samples
             if settings.verbose and has_factors:
-                notes.backend = torch.inference_mode()(lambda system: system.backend.name)(prepared.system)
+                notes.backend = torch.inference_mode()(lambda system: system.backend.name)(chunk.system)
             observer = call.observer and _as_whole_batch(call.observer, samples, residuals)
-            parts = _solve_chunk(call, lowered, prepared, warm, observer, started)
-            del prepared  # the next chunk needs its memory
+            parts = _solve_chunk(call, lowered, chunk, warm, observer, started)
+            del chunk  # the next chunk needs its memory
             if len(parts[0]) == batch:
                 outputs = parts
                 break

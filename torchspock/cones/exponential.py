@@ -4,7 +4,6 @@ Its arithmetic is done in float64 whatever the dtype of the vectors, since expon
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from torchspock.cones.base import CurvedCone, Linearisation
 from torchspock.cones.exponential_scaling import Frame, PrimalDualScaling, dual_as_primal, eccentricity, resolution
 from torchspock.cones.on_host import needs_float64
 from torchspock.cones.scalar import bisect
+from torchspock.support.caches import remembered
 
 # A step may take a pair's eccentricity up to the first of these, or raise it by the second.
 _NEIGHBOURHOOD = 1.5
@@ -23,7 +23,7 @@ _SHORTEST = 0.15
 _UNIT = (-0.8278383990656786, 0.8051020015847955, 1.2909277098569583)
 
 
-@cache
+@remembered(64)
 def _constant(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Made once, since a copy to a GPU makes the host wait."""
     with torch.inference_mode(False):

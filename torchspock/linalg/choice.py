@@ -4,7 +4,7 @@ It was fitted to timings of random shapes on one CPU. The speed of other devices
 """
 
 import math
-from functools import lru_cache
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,11 +14,13 @@ import torch
 from torchspock.linalg.backend import Backend
 from torchspock.linalg.condensed.levels import Shape
 from torchspock.linalg.condensed.subtrees import Condensed
+from torchspock.linalg.derived import Derived
 from torchspock.linalg.layout import Layout
 from torchspock.linalg.riccati.mixed import Mixed
 from torchspock.linalg.riccati.recursion import Riccati, is_wide, prefers_interleaved
 from torchspock.linalg.topology import Topology
 from torchspock.model.standard_form import StandardForm
+from torchspock.support.caches import remembered
 
 # A level's matrix loses about the square of its dynamics' growth in accuracy.
 _GROWTH = {torch.float64: 200.0, torch.float32: 4.0}
@@ -87,7 +89,7 @@ def _extras(shape: Shape) -> np.ndarray:
     return extras
 
 
-@lru_cache(maxsize=256)
+@remembered(256)
 def quickest_cuts(shape: Shape, most_stages: int, is_forced: bool = False) -> tuple[int, ...] | None:
     """The stages at which levels of at most so many begin and end.
 
@@ -117,31 +119,39 @@ def quickest_cuts(shape: Shape, most_stages: int, is_forced: bool = False) -> tu
     return best[-1][1] if best[-1][0] < (math.inf if is_forced else _recursion_time(shape, speed)) else None
 
 
-def _condensed(form: StandardForm, topology: Topology, layout: Layout, is_forced: bool) -> Condensed | None:
-    """The quickest levels that the dynamics' growth allows, or `None` as for `quickest_cuts`."""
+def _stages_allowed(cuts: tuple[int, ...], growths: Callable[[], list[float]], limit: float) -> int | None:
+    """Give how many stages would keep the growth of every level within the `limit`, or `None` if it already is."""
+    allowed = [
+        (last - first) * math.log(limit) / math.log(growth) if growth < math.inf else (last - first) / 2
+        for (first, last), growth in zip(pairwise(cuts), growths(), strict=True)
+        if not growth <= limit
+    ]
+    return int(min(allowed)) if allowed else None
+
+
+def _condensed(
+    form: StandardForm, topology: Topology, layout: Layout, derived: Derived, is_forced: bool
+) -> Condensed | None:
+    """Give the quickest levels that the dynamics' growth allows, or `None` as for `quickest_cuts`."""
     shape = Shape.of(form, topology)
-    limit = _GROWTH[form.root.dtype]
     most_stages = _MOST_STAGES
     while (most_stages > 1 or is_forced) and (cuts := quickest_cuts(shape, most_stages, is_forced)):
-        condensed = Condensed(form, layout, shape, cuts)
-        allowed = [
-            (last - first) * math.log(limit) / math.log(growth) if growth < math.inf else (last - first) / 2
-            for (first, last), growth in zip(pairwise(cuts), condensed.growths(), strict=True)
-            if not growth <= limit
-        ]
-        if not allowed or most_stages == 1:
+        condensed = Condensed(form, layout, shape, cuts, derived)
+        allowed = derived(_stages_allowed, cuts, condensed.bind_growths(), _GROWTH[form.root.dtype])
+        if allowed is None or most_stages == 1:
             return condensed
-        most_stages = max(1, min(int(min(allowed)), most_stages - 1))
+        most_stages = max(1, min(allowed, most_stages - 1))
     return None
 
 
-def choose_backend(form: StandardForm, topology: Topology, layout: Layout, name: str = "auto") -> Backend:
-    """The back end that `Settings.backend` gives this `name`."""
+def choose_backend(form: StandardForm, topology: Topology, layout: Layout, name: str, derived: Derived) -> Backend:
+    """Set up the back end that `Settings.backend` gives this `name`."""
     if name == "condensed":
-        if forced := _condensed(form, topology, layout, is_forced=True):
+        if forced := _condensed(form, topology, layout, derived, is_forced=True):
             return forced
         raise ValueError('backend must not be "condensed" for a node with this many children and states: use "auto"')
     if name == "auto" and is_wide(form):
         return (Mixed if form.root.dtype == torch.float64 else Riccati)(form, topology, layout)
     is_small = name == "auto" and topology.num_nodes * layout.size**2 * form.batch_size <= _MOST_ENTRIES
-    return (is_small and _condensed(form, topology, layout, is_forced=False)) or Riccati(form, topology, layout)
+    condensed = _condensed(form, topology, layout, derived, is_forced=False) if is_small else None
+    return condensed or Riccati(form, topology, layout, derived=derived)

@@ -74,7 +74,7 @@ class RowCurvature:
         count, size, _, batch = matrices.shape
         by_block = matrices.movedim(3, 1)
         if weights.dim() == 3 and rows.shape[0] * rows.shape[3] == 1 and size <= _LARGEST_SQUARED:
-            squares = (rows[0] * rows[0].mT).flatten(1)
+            squares = self.matrix.outer_squares(start, stop, size)
             by_sample = weights.mT
             if by_block.is_contiguous():
                 flat = by_block.view(count * batch, -1)
@@ -119,9 +119,9 @@ class Curvature:
                 return copy
             if isinstance(part, CostCurvature | RowCurvature):
                 return replace(part, **{name: convert(value) for name, value in vars(part).items()})
-            return (
-                NodeOperator(NodeMatrix(part.table.to(dtype), part.index)) if isinstance(part, NodeOperator) else part
-            )
+            if isinstance(part, NodeOperator):
+                return NodeOperator(NodeMatrix(part.table.to(dtype), part.index))
+            return part
 
         if dtype == self.diagonal.dtype:
             return self, sequence(())

@@ -1,10 +1,12 @@
 """Products with a matrix for each node, without a copy for each node or sample where one is shared."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
+from torchspock.linalg.derived import ONCE, Derived
 from torchspock.linalg.operations import Operation, sequence
 from torchspock.model.standard_form import NodeMatrix
 
@@ -60,10 +62,22 @@ def matrix_product(left: Tensor, right: Tensor) -> Tensor:
     return result
 
 
+def _diagonals(table: Tensor, index: Tensor | None) -> Tensor | None:
+    diagonal = table.diagonal(dim1=1, dim2=2).mT.contiguous()
+    if table.count_nonzero() > diagonal.count_nonzero():  # the host waits for the device here
+        return None
+    return diagonal if index is None else diagonal.index_select(0, index)
+
+
+def _outer_squares(rows: Tensor) -> Tensor:
+    return (rows * rows.mT).flatten(1)
+
+
 class NodeOperator:
     """A `NodeMatrix` as a linear map on `(count, width, batch)`."""
 
-    def __init__(self, matrix: NodeMatrix) -> None:
+    def __init__(self, matrix: NodeMatrix, derived: Derived = ONCE) -> None:
+        self._derived = derived
         self.table = matrix.table
         self.index = matrix.index
         _, self.num_rows, self.width, _ = self.table.shape
@@ -75,10 +89,15 @@ class NodeOperator:
         self._is_shared = self.table.shape[0] == self.table.shape[3] == 1
         self._last_gathered: tuple[Tensor, Tensor] | None = None
         self._ranges: dict[tuple[int, int], Tensor] = {}
+        self._squares: dict[tuple[int, int, int], Tensor] = {}
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "NodeOperator":
+        """Give the operator whose table is `function` of this one's."""
+        return NodeOperator(NodeMatrix(self._derived(function, self.table), self.index), self._derived)
 
     @cached_property
     def _all(self) -> Tensor:
-        return self.table if self.index is None else self.table.index_select(0, self.index)
+        return self.table if self.index is None else self._derived(torch.index_select, self.table, 0, self.index)
 
     @cached_property
     def _right_factor(self) -> Tensor:
@@ -88,10 +107,7 @@ class NodeOperator:
     @cached_property
     def diagonal(self) -> Tensor | None:
         """That of each node's square matrix, `(count|1, width, batch|1)`, or `None` if there are other entries."""
-        diagonal = self.table.diagonal(dim1=1, dim2=2).mT.contiguous()
-        if self.table.count_nonzero() > diagonal.count_nonzero():  # the host waits for the device here
-            return None
-        return diagonal if self.index is None else diagonal.index_select(0, self.index)
+        return self._derived(_diagonals, self.table, self.index)
 
     @cached_property
     def _groups(self) -> tuple[Tensor, ...]:
@@ -110,8 +126,16 @@ class NodeOperator:
         # The stages of a chain repeat one pattern of events, and so share one copy.
         if self._last_gathered is None or not torch.equal(self._last_gathered[0], index):
             is_constant = bool((index == index[0]).all())
-            self._last_gathered = index, self.table.index_select(0, index[:1] if is_constant else index)
+            gathered = self._derived(torch.index_select, self.table, 0, index[:1] if is_constant else index)
+            self._last_gathered = index, gathered
         return self._last_gathered[1]
+
+    def outer_squares(self, start: int, stop: int, width: int) -> Tensor:
+        """Give each row's outer square, `(rows, width * width)`, where these nodes and all samples share a matrix."""
+        key = start, stop, width
+        if key not in self._squares:
+            self._squares[key] = self._derived(_outer_squares, self.at(start, stop)[0, :, :width])
+        return self._squares[key]
 
     def bind_add(self, out: Tensor, vectors: Tensor, scale: float = 1.0, transpose: bool = False) -> Operation:
         """`out += scale * matrix @ vectors`."""

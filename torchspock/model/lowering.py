@@ -36,13 +36,16 @@ class Lowered:
     """Where the user's `x` and `u` are in `z`."""
 
 
-def lower(binding: Binding, dtype: torch.dtype) -> Lowered:
-    """Check the values of a binding and lower it. The same values always give the same structure."""
+def lower(binding: Binding, dtype: torch.dtype, is_checked: bool = False) -> Lowered:
+    """Check the values of a binding and lower it. The same values always give the same structure.
+
+    `is_checked` says that these very values have passed the checks already.
+    """
     structure = binding.structure
     batch = binding.batch_size
     tables = binding.tables(dtype)
     index = tables["x0"].index
-    reasons = find_invalid(structure.slots, binding.tensors, tables, binding.batched)
+    reasons = {} if is_checked else find_invalid(structure.slots, binding.tensors, tables, binding.batched)
     invalid = torch.zeros(batch, dtype=torch.bool, device=index.device)
     if reasons:
         invalid = torch.stack(list(reasons.values())).any(0)

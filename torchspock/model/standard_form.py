@@ -172,6 +172,26 @@ def map_tensors(function: Callable[[Tensor], Tensor], part: Part) -> Part:
     return mapped
 
 
+def overwrite(old: object, new: object) -> bool:
+    """Copy the numbers of one form, or part of one, over another's, and give whether their structures agree.
+
+    The structure is all but the floating-point entries: shapes, cones, indices, and which rows and nodes are active.
+    """
+    if type(old) is not type(new):
+        return False
+    if isinstance(old, Tensor) and isinstance(new, Tensor):
+        if old.shape != new.shape or old.dtype != new.dtype:
+            return False
+        if old.is_floating_point():
+            return old.copy_(new) is old
+        return old is new or torch.equal(old, new)  # the host waits for the device here
+    if isinstance(old, tuple) and isinstance(new, tuple):
+        return len(old) == len(new) and all(map(overwrite, old, new))
+    if is_dataclass(old) and not isinstance(old, Cone):
+        return all(map(overwrite, vars(old).values(), vars(new).values()))
+    return old == new
+
+
 def select_samples(part: Part, samples: Tensor | slice) -> Part:
     """The given samples of a batch. What the batch shares stays shared."""
     return map_tensors(lambda tensor: tensor if tensor.shape[-1] == 1 else tensor[..., samples], part)

@@ -91,7 +91,7 @@ class Linearised:
         kkt.load()
         # The sweep would answer a branch of no weight with other inputs, and so with another cost.
         cost_to_go = system.accumulate(system.layout.mass(system.backend.rhs.neg_()).squeeze(1))
-        costates = system.backend.costates()
+        costates = system.backend.costates(system.backend.rhs)
         costates[:, 0] = cost_to_go
         return Variables(self.point.primal, self.point.dual, costates)
 

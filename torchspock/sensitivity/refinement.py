@@ -84,8 +84,7 @@ class Refinement:
         conditions = self._conditions
         backend = self._system.backend
         gradient, on_rows = conditions.residuals(load)
-        backend.rhs.copy_(gradient)
-        costates = backend.costates()
+        costates = backend.costates(gradient)
         error = conditions.errors(load, on_rows, costates)
         found = Variables(conditions.change.primal.clone(), conditions.change.dual.clone(), costates)
         return found, error, (gradient, on_rows)
@@ -99,7 +98,7 @@ class Refinement:
         if on_rows is not None:
             torch.addcmul(on_rows, self._conditions.compliance, kkt.pairs.weigh(on_rows), out=state.pull)
             kkt.subtract_pull()
-        step = backend.solve()
+        step = backend.solve(backend.rhs)
         state.shifted.zero_()
         kkt.move_rows()
         response = kkt.pairs.weigh(state.shifted)

@@ -1,67 +1,66 @@
-"""Keeps what a call has built for the next call with the same problem, from whatever start.
+"""Keeps a few solvers between calls, by their structure.
 
-Nothing here can go stale: an entry is built from its own copy of the data, and is found by comparing their values. A
-call takes its entry out while it works, so threads, and a solve within a callback, never share buffers.
+A call takes its solver out while it works, so threads, and a solve within a callback, never share buffers.
 """
 
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
-
-import torch
-from torch import Tensor
+from typing import Generic, TypeVar
 
 from torchspock.model.binding import Binding
+from torchspock.settings import Settings
 
-Built = TypeVar("Built")
+Item = TypeVar("Item")
 
 # How many entries there may be, and what they may hold together.
 _MOST_ENTRIES = 4
 _MOST_BYTES = 128 << 20
+# A network and its target take turns on one structure, and should not overwrite each other's numbers.
+_MOST_ALIKE = 2
+
+
+def structure_of(binding: Binding, settings: Settings) -> object:
+    """Give all that a solver is set up for: a binding without its values, and the settings that shape it."""
+    structure = binding.structure
+    terms = [(type(term), vars(term)) for term in (structure.risk, *structure.constraints, *structure.penalties)]
+    kinds = [(name, tensor.dtype, tensor.shape) for name, tensor in binding.tensors.items()]
+    options = settings.compute_dtype, settings.backend
+    return binding.device, options, kinds, binding.batched, structure.tree, structure.slots, terms
 
 
 @dataclass
-class Key:
-    """A binding without the values of its start."""
-
-    description: tuple[Any, ...]
-    numbers: Tensor
-
-    @classmethod
-    def of(cls, binding: Binding, options: object) -> "Key":
-        structure = binding.structure
-        tensors = binding.tensors
-        terms = [(type(term), vars(term)) for term in (structure.risk, *structure.constraints, *structure.penalties)]
-        kinds = [(name, tensor.dtype, tensor.shape) for name, tensor in tensors.items()]
-        # With a pinned input, the start decides some rows.
-        numbers = torch.cat([tensor.reshape(-1) for name, tensor in tensors.items() if name != "x0" or "u0" in tensors])
-        return cls((numbers.device, options, kinds, binding.batched, structure.tree, structure.slots, terms), numbers)
-
-    def matches(self, other: "Key") -> bool:
-        # The host waits for the device here.
-        return self.description == other.description and torch.equal(self.numbers, other.numbers)
+class _Entry(Generic[Item]):
+    structure: object
+    item: Item
+    num_bytes: int
 
 
-class Shelf(Generic[Built]):
-    """The few entries that were last put back."""
+class Shelf(Generic[Item]):
+    """The few items that were last put back."""
 
     def __init__(self) -> None:
-        self._entries: list[tuple[Key, Built, int]] = []
+        self._entries: list[_Entry[Item]] = []
         self._lock = threading.Lock()
 
-    def take(self, key: Key) -> Built | None:
+    def take(self, structure: object, is_preferred: Callable[[Item], bool]) -> Item | None:
+        """Remove and give a preferred item of this structure, or else its oldest if there is no room for another."""
         with self._lock:
-            for place in reversed(range(len(self._entries))):
-                if self._entries[place][0].matches(key):
-                    return self._entries.pop(place)[1]
+            alike = [place for place, entry in enumerate(self._entries) if entry.structure == structure]
+            for place in reversed(alike):
+                if is_preferred(self._entries[place].item):
+                    return self._entries.pop(place).item
+            # Room is kept for another only where one costs little.
+            if len(alike) >= _MOST_ALIKE or (alike and self._entries[alike[0]].num_bytes * _MOST_ENTRIES > _MOST_BYTES):
+                return self._entries.pop(alike[0]).item
         return None
 
-    def put(self, key: Key, built: Built, num_bytes: int) -> None:
+    def put(self, structure: object, item: Item, num_bytes: int) -> None:
         if num_bytes > _MOST_BYTES:
             return
         with self._lock:
-            self._entries.append((key, built, num_bytes))
-            while len(self._entries) > _MOST_ENTRIES or sum(entry[2] for entry in self._entries) > _MOST_BYTES:
+            self._entries.append(_Entry(structure, item, num_bytes))
+            while len(self._entries) > _MOST_ENTRIES or sum(each.num_bytes for each in self._entries) > _MOST_BYTES:
                 del self._entries[0]
 
     def clear(self) -> None:

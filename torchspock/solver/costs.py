@@ -1,12 +1,13 @@
 """The quadratic costs: their values and derivatives at a point."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torchspock.linalg.curvature import CostCurvature, Curvature
+from torchspock.linalg.derived import Derived
 from torchspock.linalg.node_operator import NodeOperator
 from torchspock.linalg.operations import Operation, sequence
 from torchspock.linalg.topology import Topology
@@ -27,12 +28,21 @@ class Expansion:
 class CostTerm:
     """A `Cost` as a function of the nodes' blocks, `(num_nodes, size, batch)`."""
 
-    def __init__(self, cost: Cost, topology: Topology) -> None:
+    def __init__(self, cost: Cost, topology: Topology, derived: Derived) -> None:
         self.cost = cost
-        self.hessian = NodeOperator(cost.hessian)
+        self._derived = derived
+        self.hessian = NodeOperator(cost.hessian, derived)
         self.span = slice(cost.nodes.start, cost.nodes.stop)
         self._columns = slice(1, 1 + self.hessian.width)
         self._parents = topology.edge_parents if cost.on_edges else None
+
+    @cached_property
+    def price_magnitudes(self) -> Tensor | None:
+        return None if self.cost.linear is None else self._derived(torch.abs, self.cost.linear)
+
+    @cached_property
+    def _doubled_diagonal(self) -> Tensor | None:
+        return None if self.hessian.diagonal is None else self._derived(torch.mul, self.hessian.diagonal, 2)
 
     def mass(self, nodes: Tensor) -> Tensor:
         return nodes[self.span, :1]
@@ -55,13 +65,14 @@ class CostTerm:
 
     def _bind_gradient(self, out: Tensor, vectors: Tensor) -> list[Operation]:
         """`out = 2 hessian vectors`."""
-        if (diagonal := self.hessian.diagonal) is not None:
-            return [partial(torch.mul, vectors, 2 * diagonal, out=out)]
+        if self._doubled_diagonal is not None:
+            return [partial(torch.mul, vectors, self._doubled_diagonal, out=out)]
         return [out.zero_, self.hessian.bind_add(out, vectors, 2)]
 
     def bind_expand(self, nodes: Tensor, expansion: Expansion) -> Operation:
         argument, steps = self._bind_argument(nodes)
-        value, slope, _ = vars(expansion).values()
+        value = expansion.value
+        slope = expansion.slope
         deviation = argument
         linear = self.cost.linear
         zero = nodes.new_zeros(())
@@ -159,9 +170,9 @@ class Costs:
         steps: list[Operation] = []
         for term, expansion in self.terms:
             slope = torch.empty_like(expansion.slope)
-            linear = term.cost.linear
             steps.append(partial(torch.abs, expansion.slope, out=slope))
-            steps += [] if linear is None else [partial(slope.add_, linear.abs())]
+            if term.price_magnitudes is not None:
+                steps.append(partial(slope.add_, term.price_magnitudes))
             steps.append(term.bind_scatter(out, term.mass(sizes), slope, 1))
         return sequence(steps)
 

@@ -20,12 +20,12 @@ class KKT:
         at = system.workspace
         layout = system.layout
         rows = system.rows
-        rhs = system.backend.rhs
+        rhs = self.rhs = system.backend.rhs
         self._system = system
         self._at = at
         self._regularisation = constants.REGULARISATION[rhs.dtype]
         self.pairs = Complementarity(system)
-        self._least_mass = system.nominal * (4 * torch.finfo(rhs.dtype).eps)
+        self._least_mass = system.derived(torch.mul, system.nominal, 4 * torch.finfo(rhs.dtype).eps)
         self.mass, self._doubled_mass = rhs.new_empty(2, *at.mass.shape)
         """`m`, kept positive, at the last factorisation, `(num_nodes, 1, batch)`."""
         self._diagonal = torch.empty_like(at.nodes)
@@ -121,4 +121,4 @@ class KKT:
         """The step for the point's costs, and the pairs' `pull`."""
         self.find_descent()
         self.load()
-        return self._system.backend.solve()
+        return self._system.backend.solve(self.rhs)

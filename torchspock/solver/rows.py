@@ -11,11 +11,12 @@ from torch import Tensor
 
 from torchspock.cones import Cone, CurvedCone, Nonnegative, Zero
 from torchspock.linalg.curvature import Curvature, RowCurvature
+from torchspock.linalg.derived import Derived, derived_property
 from torchspock.linalg.layout import Layout
 from torchspock.linalg.node_operator import NodeOperator, bind_add_product
 from torchspock.linalg.operations import Operation, grouped, sequence
 from torchspock.linalg.topology import Topology
-from torchspock.model.standard_form import NodeMatrix, RiskRows, Rows, StandardForm
+from torchspock.model.standard_form import RiskRows, RiskSet, Rows, StandardForm
 
 # From this many numbers on, a few operations on slices beat one product with a box's matrix.
 _WORTH_SLICING = 8000
@@ -48,7 +49,6 @@ class Block(ABC):
 
     sign: float
     """That of `dual . row` in the Lagrangian: -1 for the minimiser's rows, and 1 for the maximiser's."""
-    offset: Tensor
     share: Tensor
     """The nominal probability that the rows belong to, `(count, 1, batch|1)`."""
     row_scale: Tensor
@@ -82,6 +82,10 @@ class Block(ABC):
         return by_cone.amax(2, keepdim=True).expand_as(by_cone).flatten(1, 2)
 
     @abstractmethod
+    def offset(self) -> Tensor:
+        """Give the rows' values at a primal vector of zeros, `(count|1, num_rows|1, batch|1)`."""
+
+    @abstractmethod
     def bind_add(self, out: Tensor, primal: Tensor, absolute: bool) -> Operation:
         """Adds the linear part of the rows to `out`, a `view`. If `absolute`, it is with the matrix's magnitudes."""
 
@@ -101,45 +105,50 @@ class Block(ABC):
 class ConstraintBlock(Block):
     sign = -1.0
 
-    def __init__(self, rows: Rows, form: StandardForm, layout: Layout, nominal: Tensor) -> None:
+    def __init__(self, rows: Rows, form: StandardForm, layout: Layout, nominal: Tensor, derived: Derived) -> None:
         self.rows = rows
+        self.derived = derived
         self._layout = layout
         self.nodes = slice(rows.nodes.start, rows.nodes.stop)
         table = rows.matrix.table
         active = _both(rows.active, None if form.live is None else form.live[self.nodes, None])
         super().__init__(rows.cone, len(rows.nodes), table.shape[1], active, table)
-        padded = torch.nn.functional.pad(table, (0, 0, 1, layout.size - 1 - table.shape[2]))
-        self.matrix = NodeOperator(NodeMatrix(padded, rows.matrix.index))
-        self.offset = rows.offset if active is None else torch.where(active, rows.offset, self.inside(table))
+        to_block = partial(torch.nn.functional.pad, pad=(0, 0, 1, layout.size - 1 - table.shape[2]))
+        self.matrix = NodeOperator(rows.matrix, derived).mapped(to_block)
+        self._active = active
         self.share = nominal[self.nodes]
         self.row_scale = table.new_ones(())
         self.is_diagonal = rows.is_box and not isinstance(rows.cone, CurvedCone)
         is_large = self.count * self.num_rows * form.batch_size >= _WORTH_SLICING
-        self._runs = _runs(padded) if self.is_diagonal and is_large else None
+        self._runs = derived(_runs, self.matrix.table) if self.is_diagonal and is_large else None
+
+    def offset(self) -> Tensor:
+        offset = self.rows.offset
+        return offset if self._active is None else torch.where(self._active, offset, self.inside(offset))
 
     @cached_property
     def _squares(self) -> NodeOperator:
-        return NodeOperator(NodeMatrix(self.matrix.table.square(), self.matrix.index))
+        return self.matrix.mapped(torch.square)
 
     @cached_property
     def _absolute(self) -> NodeOperator:
-        return NodeOperator(NodeMatrix(self.matrix.table.abs(), self.matrix.index))
+        return self.matrix.mapped(torch.abs)
 
-    @cached_property
+    @derived_property
     def peaks(self) -> Tensor:
         """The largest magnitude of each entry of the matrix at any node, `(num_rows, width, batch|1)`."""
         return self._absolute.table[:, :, 1:].amax(0)
 
     def distances_at_zero(self) -> tuple[Tensor, Tensor]:
         """Each row's largest violation at `z = 0`, and its least positive room or infinity, `(num_rows, batch|1)`."""
-        offset = self.offset.unflatten(1, (-1, self.cone.size)) if isinstance(self.cone, CurvedCone) else self.offset
-        inside = self.cone.project(offset.flatten(0, -3)).view(self.offset.shape)
+        offset = self.offset()
+        by_cone = offset.unflatten(1, (-1, self.cone.size)) if isinstance(self.cone, CurvedCone) else offset
+        inside = self.cone.project(by_cone.flatten(0, -3)).view(offset.shape)
         room = self.same_within_cones(inside.abs() if self.mask is None else inside.abs() * self.mask)
-        violation = self.same_within_cones((inside - self.offset).abs_())
+        violation = self.same_within_cones((inside - offset).abs_())
         if self.is_diagonal:
-            return violation.amax(0), (room if self.mask is None else room.masked_fill(self.mask == 0, torch.inf)).amax(
-                0
-            )
+            room = room if self.mask is None else room.masked_fill(self.mask == 0, torch.inf)
+            return violation.amax(0), room.amax(0)
         return violation.amax(0), room.masked_fill(room == 0, torch.inf).amin(0)
 
     def _block(self, primal: Tensor) -> Tensor:
@@ -176,7 +185,7 @@ class ConstraintBlock(Block):
         return sequence(steps)
 
     def least_sizes(self) -> Tensor:
-        sizes = self.offset.abs()
+        sizes = self.offset().abs()
         reach = self._absolute.table.sum(2)
         reach = reach if self.matrix.index is None else reach.index_select(0, self.matrix.index)
         return sizes + (self.same_within_cones(sizes + (reach if self.mask is None else reach * self.mask)) == 0)
@@ -202,7 +211,14 @@ class RiskBlock(Block):
     sign = 1.0
 
     def __init__(
-        self, rows: RiskRows, layout: Layout, number: int, parents: Tensor, share: Tensor, row_scale: Tensor
+        self,
+        rows: RiskRows,
+        layout: Layout,
+        number: int,
+        parents: Tensor,
+        share: Tensor,
+        row_scale: Tensor,
+        derived: Derived,
     ) -> None:
         """`rows` already has zeros where it is not active."""
         super().__init__(rows.cone, len(parents), rows.matrix.shape[1], rows.active, share)
@@ -211,12 +227,18 @@ class RiskBlock(Block):
         self.number = number
         self.parents = parents
         self.share = share
-        self.offset = share.new_zeros(1, 1, 1) if self.mask is None else (1 - self.mask) * share * self.inside(share)
-        if rows.constant is not None:
-            self.offset = self.offset + (rows.constant if self.mask is None else rows.constant * self.mask)
         self.row_scale = row_scale
         self._mass_places = parents * layout.size
-        self._coefficients = {False: (rows.offset, rows.matrix), True: (rows.offset.abs(), rows.matrix.abs())}
+        magnitudes = derived(torch.abs, rows.offset), derived(torch.abs, rows.matrix)
+        self._coefficients = {False: (rows.offset, rows.matrix), True: magnitudes}
+
+    def offset(self) -> Tensor:
+        share = self.share
+        constant = self.rows.constant
+        if self.mask is None:
+            return share.new_zeros(1, 1, 1) if constant is None else constant
+        inside = (1 - self.mask) * share * self.inside(share)
+        return inside if constant is None else inside + constant * self.mask
 
     def bind_add(self, out: Tensor, primal: Tensor, absolute: bool) -> Operation:
         offset, matrix = self._coefficients[absolute]
@@ -229,33 +251,40 @@ class RiskBlock(Block):
         offset, matrix = self._coefficients[absolute]
         places = self._mass_places
         variables = self._layout.risk_variables(out)[self.number]
-        scaled = scale * offset
         on_variables = bind_add_product(variables, matrix.transpose(1, 2), duals, scale)
-        return sequence([lambda: out.index_add_(0, places, (scaled * duals).sum(1)), on_variables])
+        return sequence([lambda: out.index_add_(0, places, (offset * duals).sum(1), alpha=scale), on_variables])
 
     def least_sizes(self) -> Tensor:
         offset, matrix = self._coefficients[True]
-        sizes = torch.addcmul(self.offset.abs(), matrix.sum(2) + offset, self.share)
+        sizes = torch.addcmul(self.offset().abs(), matrix.sum(2) + offset, self.share)
         return torch.where(self.same_within_cones(sizes) > 0, sizes, self.share)
 
     def at_owners(self, per_node: Tensor) -> Tensor:
         return per_node.index_select(0, self.parents)
 
 
+def _risk_scales(risk_set: RiskSet, parents: Tensor, nominal: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the `share` and the `row_scale` of a risk set's blocks."""
+    children = risk_set.children
+    share = nominal[children[:, 0]] if risk_set.balanced else nominal[parents] / children.shape[1]
+    row_scale = risk_set.shift.abs().amax((1, 2)).unsqueeze(1)
+    return share, row_scale.masked_fill(row_scale == 0, 1).clamp_max_(1)
+
+
 class RowMap:
     """All the blocks. In a flat vector the inequalities come first, then the equalities, then the curved cones."""
 
-    def __init__(self, form: StandardForm, topology: Topology, layout: Layout, nominal: Tensor) -> None:
+    def __init__(
+        self, form: StandardForm, topology: Topology, layout: Layout, nominal: Tensor, derived: Derived
+    ) -> None:
+        self.derived = derived
         self._layout = layout
-        self.constraints = [ConstraintBlock(rows, form, layout, nominal) for rows in form.rows]
+        self.constraints = [ConstraintBlock(rows, form, layout, nominal, derived) for rows in form.rows]
         self.risks: list[list[RiskBlock]] = []
         for number, risk_set in enumerate(form.risk_sets):
-            first_children = risk_set.children[:, 0]
-            parents = topology.parents[first_children]
-            share = nominal[first_children] if risk_set.balanced else nominal[parents] / risk_set.children.shape[1]
-            row_scale = risk_set.shift.abs().amax((1, 2)).unsqueeze(1)
-            row_scale = row_scale.masked_fill(row_scale == 0, 1).clamp_max_(1)
-            self.risks.append([RiskBlock(rows, layout, number, parents, share, row_scale) for rows in risk_set.rows])
+            parents = topology.parents[risk_set.children[:, 0]]
+            scales = derived(_risk_scales, risk_set, parents, nominal)
+            self.risks.append([RiskBlock(rows, layout, number, parents, *scales, derived) for rows in risk_set.rows])
         self.blocks: list[Block] = [*self.constraints, *(block for blocks in self.risks for block in blocks)]
         self.blocks.sort(key=lambda block: (isinstance(block.cone, CurvedCone), isinstance(block.cone, Zero)))
         self.length = num_inequalities = num_linear = 0
@@ -268,12 +297,19 @@ class RowMap:
         self.equalities = slice(num_inequalities, num_linear)
         self.curved = [(block, block.cone) for block in self.blocks if isinstance(block.cone, CurvedCone)]
         self._like = form.root
-        self.offsets = self.join([block.offset for block in self.blocks])
-        self.shares = self.join([block.share * block.row_scale for block in self.blocks])
-        """The weight of each row's complementarity."""
         self._nominal = nominal
 
-    @cached_property
+    @derived_property
+    def offsets(self) -> Tensor:
+        """The rows' values at a primal vector of zeros, `(num_rows, batch|1)`."""
+        return self.join([block.offset() for block in self.blocks])
+
+    @derived_property
+    def shares(self) -> Tensor:
+        """The weight of each row's complementarity, `(num_rows, batch|1)`."""
+        return self.join([block.share * block.row_scale for block in self.blocks])
+
+    @derived_property
     def probabilities(self) -> Tensor:
         """The nominal probability of each row's node."""
         return self._nominal.squeeze(1).index_select(0, self.owners)
@@ -289,16 +325,16 @@ class RowMap:
         """Booleans, `(num_rows, 1)`."""
         return self.join([self._like.new_full((1, 1, 1), block.sign) for block in self.blocks]) > 0
 
-    @cached_property
+    @derived_property
     def _least_sizes(self) -> Tensor:
         return self.join([block.least_sizes() for block in self.blocks])
 
-    @cached_property
+    @derived_property
     def nearest_to_zero(self) -> Tensor:
         """The point of the cones that is nearest to the rows' values at a primal vector of zeros."""
         return self.project(self.offsets)
 
-    @cached_property
+    @derived_property
     def peaks(self) -> tuple[Tensor, Tensor]:
         """The constraints' `peaks`, each cone's rows alike and with a row of zeros last, and each row's among them.
 

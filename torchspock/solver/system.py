@@ -12,11 +12,13 @@ from torch import Tensor
 from torchspock.linalg.backend import Backend
 from torchspock.linalg.choice import choose_backend
 from torchspock.linalg.curvature import Curvature, RiskCurvature
+from torchspock.linalg.derived import Derived, derived_property
 from torchspock.linalg.layout import Layout
 from torchspock.linalg.node_operator import NodeOperator
 from torchspock.linalg.operations import Operation, sequence
+from torchspock.linalg.riccati.recursion import is_wide
 from torchspock.linalg.topology import Topology
-from torchspock.model.standard_form import RiskSet, StandardForm, converted, select_samples
+from torchspock.model.standard_form import RiskSet, StandardForm, converted, overwrite, select_samples
 from torchspock.solver.costs import Costs, CostTerm
 from torchspock.solver.rows import Block, RowMap
 from torchspock.solver.workspace import Point, Workspace
@@ -30,7 +32,7 @@ Kept = TypeVar("Kept")
 _FROZEN = 1e24
 
 
-def _without_inactive_rows(risk_set: RiskSet, live: Tensor | None) -> RiskSet:
+def _zeroed(risk_set: RiskSet, live: Tensor | None) -> RiskSet:
     blocks = []
     for rows in risk_set.rows:
         active = rows.active
@@ -43,41 +45,75 @@ def _without_inactive_rows(risk_set: RiskSet, live: Tensor | None) -> RiskSet:
     return replace(risk_set, rows=tuple(blocks))
 
 
+def _without_inactive_rows(form: StandardForm) -> StandardForm:
+    """Give the form with zeros in the risks' rows that are not active."""
+    if form.live is None and all(rows.active is None for each in form.risk_sets for rows in each.rows):
+        return form
+    return replace(form, risk_sets=tuple(_zeroed(each, form.live) for each in form.risk_sets))
+
+
 class System:
-    """What it builds depends on the shape of `form.root` and not on its values, so `start_from` may change those."""
+    """A standard form on a tree, with its rows, its costs, its back end and their buffers.
+
+    It is set up once for a structure. `start_from` then changes the start, and `update` all the numbers.
+    """
 
     def __init__(self, form: StandardForm, topology: Topology, backend: str = "auto") -> None:
         """`backend` is as in `Settings`."""
-        if form.live is not None or any(rows.active is not None for each in form.risk_sets for rows in each.rows):
-            form = replace(form, risk_sets=tuple(_without_inactive_rows(each, form.live) for each in form.risk_sets))
-        self.form = form
+        self.form = _without_inactive_rows(form)
         self.topology = topology
         self.backend_name = backend
+        self.derived = Derived()
         self._kept: dict[Any, Any] = {}
-        self.layout = Layout(form, topology)
-        self.cost_terms = [CostTerm(cost, topology) for cost in form.costs]
+        self._known: dict[Any, Any] = {}
+        self.layout = Layout(self.form, topology)
+        self.cost_terms = [CostTerm(cost, topology, self.derived) for cost in self.form.costs]
+        self.start_mass, self.nominal = self.derived(System._masses, weakref.proxy(self))
+        """`m` at the start, and a positive weight for each node: its probability inside the risk sets.
+
+        Both are `(num_nodes, 1, batch|1)`."""
+        self.rows = RowMap(self.form, topology, self.layout, self.nominal, self.derived)
+
+    def _masses(self) -> tuple[Tensor, Tensor]:
+        form = self.form
         conditional = self.conditional([risk_set.start for risk_set in form.risk_sets])
-        self.start_mass = topology.path_products(conditional)
+        start_mass = nominal = self.topology.path_products(conditional)
         if form.live is not None:
-            conditional = torch.where(form.live.unsqueeze(1), conditional, 1)
-        self.nominal = self.start_mass if form.live is None else topology.path_products(conditional)
-        """A positive weight for each node, `(num_nodes, 1, batch|1)`: its probability inside the risk sets."""
-        self.nominal = self.nominal.clamp_min(torch.finfo(form.root.dtype).tiny ** 0.3)
-        self.rows = RowMap(form, topology, self.layout, self.nominal)
+            nominal = self.topology.path_products(torch.where(form.live.unsqueeze(1), conditional, 1))
+        return start_mass, nominal.clamp_min(torch.finfo(form.root.dtype).tiny ** 0.3)
+
+    def update(self, form: StandardForm) -> bool:
+        """Copy the numbers of `form` over the system's own, and give whether it is now as if set up for them.
+
+        If it is not, as when `form` has other rows, the system is spoilt and must be dropped.
+        """
+        # The wide kernels keep rounded copies, and their set-up is nothing beside their solve.
+        if is_wide(form) or not overwrite(self.form, _without_inactive_rows(form)):
+            return False
+        self._known.clear()
+        return self.derived.refresh()
 
     def start_from(self, root: Tensor) -> None:
-        self.form = replace(self.form, root=root)
+        """Change the root's fixed entries, `(fixed, batch)`, on which nothing that is kept depends."""
+        self.form.root.copy_(root)
 
     def kept(self, build: Callable[["System"], Kept]) -> Kept:
-        """`build(system)`, made once. It gets a weak reference, so that a system is freed as soon as it is dropped."""
+        """Give `build(system)`, which is made once and outlasts updates, as buffers and their operations do."""
         if build not in self._kept:
+            # With a weak reference, a system is freed as soon as it is dropped.
             self._kept[build] = build(weakref.proxy(self))
         return self._kept[build]
+
+    def known(self, find: Callable[["System"], Kept]) -> Kept:
+        """Give `find(system)`, which must not depend on the start. It is remembered until the next update."""
+        if find not in self._known:
+            self._known[find] = find(self)
+        return self._known[find]
 
     @cached_property
     def backend(self) -> Backend:
         """Its memory grows with the nodes and the batch, and the paper's operator does without it."""
-        return choose_backend(self.form, self.topology, self.layout, self.backend_name)
+        return choose_backend(self.form, self.topology, self.layout, self.backend_name, self.derived)
 
     def exact(self) -> "System":
         """The same problem with the most exact back end."""
@@ -100,7 +136,7 @@ class System:
     def workspace(self) -> Workspace:
         return Workspace(self.layout, self.rows, self.cost_terms, self.form.root)
 
-    @cached_property
+    @derived_property
     def _jumps(self) -> list[tuple[Tensor, Tensor]]:
         return self.topology.jumps(self.form.conditional)
 
@@ -112,14 +148,14 @@ class System:
 
     @cached_property
     def transition_magnitudes(self) -> NodeOperator:
-        return NodeOperator(replace(self.form.transition, table=self.form.transition.table.abs()))
+        return self.transition.mapped(torch.abs)
 
-    @cached_property
+    @derived_property
     def gains(self) -> Tensor:
         """The most that a unit of each entry of `z` moves each state, `(num_states, width, batch|1)`."""
         return self.transition_magnitudes.table.amax(0)
 
-    @cached_property
+    @derived_property
     def couplings(self) -> Tensor:
         """The same for each state's equation, itself included, and each general row, `(rows, width, batch|1)`."""
         identity = torch.eye(*self.gains.shape[:2], dtype=self.gains.dtype, device=self.gains.device)
@@ -130,7 +166,7 @@ class System:
 
     @cached_property
     def transition(self) -> NodeOperator:
-        return NodeOperator(self.form.transition)
+        return NodeOperator(self.form.transition, self.derived)
 
     def select(self, samples: Tensor, is_exact: bool = False) -> "System":
         return System(select_samples(self.form, samples), self.topology, "riccati" if is_exact else self.backend_name)
@@ -214,8 +250,9 @@ class System:
 
     def costates(self, gradient: Tensor) -> Tensor:
         """`termination.Costates`, by the gains of whatever the back end last factorised."""
-        self.layout.z(self.backend.rhs.zero_()).copy_(gradient)
-        return self.backend.costates()[:, 1 : 1 + self.form.num_states]
+        rhs = self.backend.rhs.zero_()
+        self.layout.z(rhs).copy_(gradient)
+        return self.backend.costates(rhs)[:, 1 : 1 + self.form.num_states]
 
     def bind_factor(
         self,

@@ -49,7 +49,7 @@ def faintness(system: System, scaling: Scaling) -> Tensor:
 
 def may_tie(system: System, scaling: Scaling) -> Tensor:
     """Give the samples, `(batch,)`, whose costs have no curvature in some input, or none that a solve can resolve."""
-    return system.kept(_lacks_curvature) | (faintness(system, scaling) < _NEGLIGIBLE)
+    return system.known(_lacks_curvature) | (faintness(system, scaling) < _NEGLIGIBLE)
 
 
 def _lacks_curvature(system: System) -> Tensor:
@@ -82,7 +82,7 @@ def has_ties(system: System, scaling: Scaling, point: Point) -> Tensor:
     # No ordinary tie is orthogonal to so irregular a pattern.
     pattern = torch.arange(push.shape[0] * push.shape[1], dtype=push.dtype, device=push.device).square_().cos_()
     push.copy_(pattern.view(*push.shape[:2], 1) * system.nominal[: len(push)] * active_set.scales.cost / sizes)
-    system.backend.solve()
+    system.backend.solve(system.backend.rhs)
     return is_tied | ~((push / sizes).abs_().amax((0, 1)) < _FLAT[push.dtype])
 
 

@@ -14,7 +14,7 @@ from torchspock.model.binding import bind
 from torchspock.model.lowering import lower
 from torchspock.solver.first_order.anderson import Anderson
 from torchspock.solver.first_order.paper import PaperOperator
-from torchspock.solver.solver import Setup
+from torchspock.solver.solver import Solver
 from torchspock.solver.supermann import supermann
 from torchspock.solver.system import Point, System
 
@@ -133,7 +133,9 @@ def mixture(features, per_sample):
 
 def prepared_whole(problem, x0, u0=None):
     binding = bind(problem, x0, u0)
-    return Setup(binding, torch.float64).prepared(slice(0, binding.batch_size))
+    solver = Solver(binding.structure.tree, ts.Settings(compute_dtype=torch.float64))
+    solver.update(binding)
+    return solver.chunk(slice(0, binding.batch_size))
 
 
 def default_solution(problem, x0, u0=None):

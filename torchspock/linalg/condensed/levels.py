@@ -9,7 +9,6 @@ of a risk set. Subtrees and elements are padded to one size, so that a level is 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -18,6 +17,7 @@ from torch import Tensor
 
 from torchspock.linalg.topology import Topology
 from torchspock.model.standard_form import StandardForm
+from torchspock.support.caches import remembered
 
 
 @dataclass(frozen=True)
@@ -365,7 +365,7 @@ def _frame(trees: Subtrees, columns: np.ndarray) -> np.ndarray:
     return frame
 
 
-@lru_cache(maxsize=16)
+@remembered(16)
 def addresses(shape: Shape, cuts: tuple[int, ...]) -> Addresses:
     """For levels that run from each of the stages `cuts` to the next."""
     return Addresses(shape, cuts)

@@ -5,7 +5,9 @@ So its matrix is `G' K G`, whose own variables one dense factorisation eliminate
 the Riccati recursion.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,12 +16,13 @@ from torchspock.linalg.backend import Backend
 from torchspock.linalg.condensed.levels import Addresses, Level, Shape, addresses
 from torchspock.linalg.condensed.pivoted import PivotedElimination
 from torchspock.linalg.curvature import Curvature, RiskCurvature
+from torchspock.linalg.derived import ONCE, Derived
 from torchspock.linalg.layout import Layout
 from torchspock.linalg.node_operator import NodeOperator
 from torchspock.linalg.operations import Operation, sequence
 from torchspock.linalg.riccati.blocked import CholeskyElimination
 from torchspock.linalg.topology import Topology
-from torchspock.model.standard_form import RiskSet, StandardForm
+from torchspock.model.standard_form import RiskRows, StandardForm
 
 
 def _dynamics(form: StandardForm, num_nodes: int) -> Tensor:
@@ -32,26 +35,37 @@ def _dynamics(form: StandardForm, num_nodes: int) -> Tensor:
     return torch.cat([part.expand(-1, batch) for part in parts]).T
 
 
-class _Maps:
+class _Maps(NamedTuple):
     """What a level's dynamics make of its drifts and variables, for the rows of its elements."""
 
-    def __init__(self, level: Level, dynamics: Tensor) -> None:
+    of_drift: Tensor
+    of_variables: Tensor
+    transposed: Tensor
+    """`of_variables`, transposed."""
+    halved: Tensor
+    """Half of `transposed`."""
+    transfer: Tensor
+    """The map from the drifts to the states."""
+
+    @classmethod
+    def of(cls, level: Level, dynamics: Tensor) -> "_Maps":
         states = level.states
         width = level.width
         equations = dynamics.index_select(1, level.equations).view(level.groups, states, -1)
         feedback, sources = equations.split_with_sizes([states, states + width], 2)
         responses = torch.linalg.solve_triangular(-feedback, sources, upper=False, unitriangular=True)
-        self._transfer = responses[:, :, :states]
         entries = responses.new_zeros(level.groups, states + width + 1, states + width)
         entries[:, :states] = responses
         entries[:, states:, states:].diagonal(dim1=1, dim2=2).fill_(1)
         entries = entries.view(len(dynamics), -1, states + width).index_select(1, level.rows)
-        parts = entries.view(level.groups, -1, states + width).split_with_sizes([states, width], 2)
-        self.of_drift, self.of_variables = (part.contiguous() for part in parts)
+        of_drift, of_variables = entries.view(level.groups, -1, states + width).split_with_sizes([states, width], 2)
+        transposed = of_variables.mT.contiguous()
+        transfer = responses[:, :, :states]
+        return cls(of_drift.contiguous(), of_variables.contiguous(), transposed, transposed / 2, transfer)
 
     def growth(self, state_size: int) -> Tensor:
         """The most that the dynamics magnify a state within the level, by a measure that no choice of units changes."""
-        blocks = self._transfer.unflatten(2, (-1, state_size)).unflatten(1, (-1, state_size))
+        blocks = self.transfer.unflatten(2, (-1, state_size)).unflatten(1, (-1, state_size))
         return (blocks * blocks.transpose(2, 4)).abs_().amax().sqrt_()
 
 
@@ -70,8 +84,6 @@ class _Stages:
         blocks = groups * members
         self._maps = maps
         self._map = maps.of_variables
-        self._transposed = maps.of_variables.mT.contiguous()
-        self._halved = self._transposed / 2
         self._element_maps = self._map.view(-1, size, width)
 
         self._elements = new(len(level.matrices))
@@ -108,7 +120,7 @@ class _Stages:
     def factor(self, holds_risk: bool) -> None:
         torch.index_select(self._matrix_pool, 0, self._level.matrices, out=self._elements)
         torch.bmm(self._element_rows, self._element_maps, out=self._element_products)
-        torch.baddbmm(self._frame, self._halved, self._products, beta=0.5, out=self._half)
+        torch.baddbmm(self._frame, self._maps.halved, self._products, beta=0.5, out=self._half)
         self._symmetrise()
         self._inflate()
         if isinstance(self.elimination, PivotedElimination):
@@ -131,29 +143,27 @@ class _Stages:
 
     def spread(self, drift: Tensor | None) -> None:
         """Take the subtrees' variables to the entries of their elements."""
-        torch.bmm(self.solution, self._transposed, out=self._moves)
+        torch.bmm(self.solution, self._maps.transposed, out=self._moves)
         if drift is not None:
             own = drift.index_select(0, self._level.drift).view_as(self._costates)
             self._moves.baddbmm_(own, self._maps.of_drift.mT)
 
 
-def _bind_subtract(blocks: Tensor, risk_set: RiskSet, curvature: RiskCurvature) -> Operation:
-    """Subtracts a risk's curvature from its units' `blocks` on `(m[parent], w)`."""
-    steps: list[Operation] = [partial(blocks[:, 1:, 1:].diagonal(dim1=1, dim2=2).sub_, curvature.damping.mT)]
+def _outer_squares(rows: RiskRows, cones: tuple[int, ...]) -> Tensor:
+    """Give the products of a risk's rows `[b A]` that its weights multiply: each row's, or each pair's in a cone.
 
-    def subtract(squares: Tensor, weights: Tensor) -> None:
-        blocks.sub_((squares * weights).sum(1))
+    `cones` is the number of cones and their size, or empty for diagonal weights.
+    """
+    offset, matrix = torch.broadcast_tensors(rows.offset.unsqueeze(2), rows.matrix)
+    matrix = torch.cat([offset[:, :, :1], matrix], 2)
+    if not cones:
+        return matrix.unsqueeze(3) * matrix.unsqueeze(2)
+    by_cone = matrix.unflatten(1, cones)
+    return (by_cone[:, :, :, None, :, None] * by_cone[:, :, None, :, None]).flatten(1, 3)
 
-    for rows, weights in zip(risk_set.rows, curvature.weights, strict=True):
-        offset, matrix = torch.broadcast_tensors(rows.offset.unsqueeze(2), rows.matrix)
-        matrix = torch.cat([offset[:, :, :1], matrix], 2)
-        if weights.dim() == 3:
-            squares = matrix.unsqueeze(3) * matrix.unsqueeze(2)
-        else:
-            by_cone = matrix.unflatten(1, weights.shape[1:3])
-            squares = (by_cone[:, :, :, None, :, None] * by_cone[:, :, None, :, None]).flatten(1, 3)
-        steps.append(partial(subtract, squares, weights.view(len(weights), -1, 1, 1, weights.shape[-1])))
-    return sequence(steps)
+
+def _subtract(blocks: Tensor, squares: Tensor, weights: Tensor) -> None:
+    blocks.sub_((squares * weights).sum(1))
 
 
 def _chains(topology: Topology) -> list[tuple[int, int, bool]]:
@@ -171,7 +181,11 @@ class Condensed(Backend):
     name = "condensed"
     is_exact = False
 
-    def __init__(self, form: StandardForm, layout: Layout, shape: Shape, cuts: tuple[int, ...]) -> None:
+    def __init__(
+        self, form: StandardForm, layout: Layout, shape: Shape, cuts: tuple[int, ...], derived: Derived = ONCE
+    ) -> None:
+        self._derived = derived
+        self._squares: dict[object, Tensor] = {}
         where = self._where = addresses(shape, cuts)
         self._topology = shape.topology
         self._risk_sets = form.risk_sets
@@ -184,14 +198,29 @@ class Condensed(Backend):
         self.rhs = where.upward.section(self._upward, "rhs")
         self.rhs_nodes = layout.nodes(self.rhs)
         self._flat_rhs = self.rhs.view(-1)
-        dynamics = _dynamics(form, shape.topology.num_nodes)
-        self._maps = [_Maps(level, dynamics) for level in where.levels]
+        dynamics = derived(_dynamics, form, shape.topology.num_nodes)
+        self._maps = [derived(_Maps.of, level, dynamics) for level in where.levels]
         self._levels = [_Stages(number, where, maps, pools) for number, maps in enumerate(self._maps)]
         self._top, *self._lower = self._levels
 
-    def growths(self) -> list[float]:
-        """How much the dynamics magnify a state within each level. The matrix loses the square of that in accuracy."""
-        return torch.stack([maps.growth(self._state_size) for maps in self._maps]).tolist()
+    def bind_growths(self) -> Callable[[], list[float]]:
+        """Bind the measure of how much the dynamics magnify a state within each level."""
+        levels = self._maps
+        state_size = self._state_size
+        return lambda: torch.stack([maps.growth(state_size) for maps in levels]).tolist()
+
+    def _bind_subtract(self, number: int, curvature: RiskCurvature) -> Operation:
+        """Bind the subtraction of a risk set's curvature from its units' blocks on `(m[parent], w)`."""
+        blocks = self._where.matrices.section(self._matrix_pool, ("risk", number))
+        steps: list[Operation] = [partial(blocks[:, 1:, 1:].diagonal(dim1=1, dim2=2).sub_, curvature.damping.mT)]
+        for place, (rows, weights) in enumerate(zip(self._risk_sets[number].rows, curvature.weights, strict=True)):
+            cones = () if weights.dim() == 3 else tuple(weights.shape[1:3])
+            key = number, place, cones
+            if key not in self._squares:
+                self._squares[key] = self._derived(_outer_squares, rows, cones)
+            flat_weights = weights.view(len(weights), -1, 1, 1, weights.shape[-1])
+            steps.append(partial(_subtract, blocks, self._squares[key], flat_weights))
+        return sequence(steps)
 
     def bind_factor(self, curvature: Curvature, is_step: bool = False) -> Operation:
         section = partial(self._where.matrices.section, self._matrix_pool)
@@ -206,8 +235,7 @@ class Condensed(Backend):
             blocks = (nodes if is_chain else edges)[first : first + stop - start]
             steps += [term.bind_add(blocks, start - 1, stop - 1) for term in curvature.edge_terms]
             used += 0 if is_chain else stop - start
-        for number, (risk_set, risk) in enumerate(zip(self._risk_sets, curvature.risk or (), strict=False)):
-            steps.append(_bind_subtract(section(("risk", number)), risk_set, risk))
+        steps += [self._bind_subtract(number, risk) for number, risk in enumerate(curvature.risk or ())]
         return sequence([*steps, *(partial(level.factor, curvature.risk is None) for level in self._levels[::-1])])
 
     def _sweep_up(self) -> None:
@@ -227,20 +255,17 @@ class Condensed(Backend):
         torch.index_select(self._downward, 0, self._where.step, out=self._flat_rhs)
         return self.rhs
 
-    def solve(self) -> Tensor:
+    def _solve(self) -> Tensor:
         self._sweep_up()
-        return self.finish()
+        self._top.elimination.solve_own()
+        return self._sweep_down()
 
-    def costates(self) -> Tensor:
+    def _costates(self) -> Tensor:
         self._sweep_up()
         self._top.elimination.backward()
         for level in self._levels:
             level.find_costates()
         return self._upward.index_select(0, self._where.costates).view_as(self.rhs_nodes)
-
-    def finish(self) -> Tensor:
-        self._top.elimination.solve_own()
-        return self._sweep_down()
 
     def rollout(self, root: Tensor, drift: Tensor) -> Tensor:
         self._upward.zero_()

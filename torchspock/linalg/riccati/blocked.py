@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchspock.linalg.derived import ONCE, Derived
 from torchspock.linalg.riccati.kernels import KRONECKER_LIMIT, Elimination, Kernels, Transition, kronecker_square
 
 
@@ -12,8 +13,9 @@ def as_blocks(tensor: Tensor) -> Tensor:
 
 
 class BlockedKernels(Kernels):
-    def __init__(self, nodes: Tensor) -> None:
+    def __init__(self, nodes: Tensor, derived: Derived = ONCE) -> None:
         self._like = nodes
+        self._derived = derived
         self.rhs = nodes if nodes.shape[2] == 1 else self.empty(*nodes.shape[:2])
         self.solution = self.empty(*nodes.shape[:2]).zero_()
 
@@ -36,6 +38,8 @@ class BlockedKernels(Kernels):
         buffers = states, *self.edge_buffers(parents), as_blocks(out), isinstance(parents, slice)
         if len(prepared) > 1:
             return _KroneckerTransition(matrices, prepared[1], *buffers)
+        if matrices.shape[1] > 1 and len(matrices) < len(states):
+            matrices = self._derived(Tensor.contiguous, matrices.expand(len(states), -1, -1, -1))
         kind = _SharedTransition if matrices.shape[0] * matrices.shape[1] == 1 else _VaryingTransition
         return kind(matrices, *buffers)
 
@@ -104,8 +108,6 @@ class _VaryingTransition(Transition):
         count, _, batch = states.shape
         self._per_block = matrices.expand(count, batch, -1, -1)
         is_per_sample = matrices.shape[1] > 1
-        if is_per_sample:
-            self._per_block = self._per_block.contiguous()
         self._matrices = self._per_block.flatten(0, 1) if is_per_sample else self._per_block[:, 0]
         self._transposed = self._matrices.mT
         self._keep = int(accumulate)

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchspock.cones import CurvedCone
 from torchspock.linalg.curvature import RiskCurvature, weigh
+from torchspock.linalg.derived import Derived
 from torchspock.linalg.node_operator import matrix_product
 from torchspock.linalg.operations import Operation
 from torchspock.linalg.topology import Siblings
@@ -167,7 +168,7 @@ class _Factor:
 class _Units:
     """The dense elimination of each unit's variables, and the balance between the units of a parent."""
 
-    def __init__(self, stage: StageUnits, siblings: Siblings, conditional: Tensor) -> None:
+    def __init__(self, stage: StageUnits, siblings: Siblings, conditional: Tensor, derived: Derived) -> None:
         risk_set = stage.risk_set
         self.number = stage.number
         self._units = stage.units
@@ -176,7 +177,7 @@ class _Units:
         self._children = risk_set.children[stage.units] - stage.first_child
         self._edges = self._children.flatten()
         self._first_edges = self._children[:, 0]
-        self._conditional = conditional[self._children].unsqueeze(2)
+        self._conditional = derived(Tensor.__getitem__, conditional, self._children).unsqueeze(2)
         self._shift = _cut(risk_set.shift, stage.units)
         self._rows = [
             (_cut(rows.matrix, stage.units), _cut(rows.offset, stage.units).unsqueeze(2)) for rows in risk_set.rows
@@ -246,11 +247,17 @@ class GeneralBranching(Branching):
     """Any risk sets. With none, the children keep their nominal shares."""
 
     def __init__(
-        self, siblings: Siblings, matrices: Tensor, vectors: Tensor, conditional: Tensor, stages: list[StageUnits]
+        self,
+        siblings: Siblings,
+        matrices: Tensor,
+        vectors: Tensor,
+        conditional: Tensor,
+        stages: list[StageUnits],
+        derived: Derived,
     ) -> None:
         super().__init__(siblings, matrices, vectors)
         self._conditional = conditional.unsqueeze(1)
-        self._all_units = [_Units(stage, siblings, conditional) for stage in stages]
+        self._all_units = [_Units(stage, siblings, conditional, derived) for stage in stages]
         self._free_units: list[_Units] = []
         self._mass = vectors[:, :1]
 

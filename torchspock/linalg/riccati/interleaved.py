@@ -1,6 +1,5 @@
 """Kernels for small blocks in a large batch: the batch is innermost, so every operation runs over long rows."""
 
-from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from torchspock.linalg.node_operator import add_product
 from torchspock.linalg.riccati.kernels import KRONECKER_LIMIT, Elimination, Kernels, Transition, kronecker_square
+from torchspock.support.caches import remembered
 
 
 class _Triangle(NamedTuple):
@@ -17,7 +17,7 @@ class _Triangle(NamedTuple):
     """Where each entry of a flattened symmetric matrix is in its lower triangle."""
 
 
-@cache
+@remembered(64)
 def _triangle(size: int, device: torch.device) -> _Triangle:
     rows, columns = torch.tril_indices(size, size, device=device)
     index = torch.arange(size, device=device)

@@ -33,14 +33,11 @@ class Mixed(Backend):
     def bind_factor(self, curvature: Curvature, is_step: bool = False) -> Operation:
         return partial(self._recursion.factor, curvature, is_step)
 
-    def solve(self) -> Tensor:
-        return self._recursion.current.solve()
+    def _solve(self) -> Tensor:
+        return self._recursion.current.solve(self.rhs)
 
-    def costates(self) -> Tensor:
-        return self._recursion.current.costates()
-
-    def finish(self) -> Tensor:
-        return self._recursion.current.finish()
+    def _costates(self) -> Tensor:
+        return self._recursion.current.costates(self.rhs)
 
     def rollout(self, root: Tensor, drift: Tensor) -> Tensor:
         return self._recursion.current.rollout(root, drift)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchspock.linalg.backend import Backend
 from torchspock.linalg.curvature import Curvature
+from torchspock.linalg.derived import ONCE, Derived
 from torchspock.linalg.layout import Layout
 from torchspock.linalg.node_operator import NodeOperator
 from torchspock.linalg.operations import Operation, sequence
@@ -21,7 +22,7 @@ from torchspock.linalg.riccati.interleaved import InterleavedKernels
 from torchspock.linalg.riccati.kernels import Elimination, Kernels, Transition
 from torchspock.linalg.riccati.wide import WideKernels
 from torchspock.linalg.topology import Topology
-from torchspock.model.standard_form import NodeMatrix, RiskSet, StandardForm
+from torchspock.model.standard_form import RiskSet, StandardForm
 
 # Stages are assembled together until their blocks have this many entries, which about fills a core's cache.
 _CHUNK_ENTRIES = 1 << 17
@@ -35,6 +36,13 @@ def prefers_interleaved(size: int, batch: int) -> bool:
 
 def is_wide(form: StandardForm) -> bool:
     return form.num_states >= _WIDE
+
+
+def _with_mass(transitions: Tensor) -> Tensor:
+    """Give the transitions of `(m, z)`, along which `m` stays as it is."""
+    table = torch.nn.functional.pad(transitions, (0, 0, 1, 0, 1, 0))
+    table[:, 0, 0] = 1
+    return table
 
 
 def _unit_spans(risk_set: RiskSet, topology: Topology) -> list[slice]:
@@ -72,6 +80,7 @@ class Riccati(Backend):
         layout: Layout,
         rhs: Tensor | None = None,
         dtype: torch.dtype | None = None,
+        derived: Derived = ONCE,
     ) -> None:
         """Wide blocks may have factors of another `dtype` than the vectors'."""
         self._layout = layout
@@ -82,15 +91,16 @@ class Riccati(Backend):
         self._kernels: Kernels
         if is_wide(form):
             self._kernels = WideKernels(self.rhs_nodes, self._dtype)
+        elif prefers_interleaved(layout.size, form.batch_size):
+            self._kernels = InterleavedKernels(self.rhs_nodes)
         else:
-            kind = InterleavedKernels if prefers_interleaved(layout.size, form.batch_size) else BlockedKernels
-            self._kernels = kind(self.rhs_nodes)
+            self._kernels = BlockedKernels(self.rhs_nodes, derived)
         self._state_size = 1 + form.num_states
         self._root = self._kernels.solution[0, : 1 + len(form.root)]
         # Rounding must not make a Schur complement indefinite, however stiff the constraints.
         self._inflation = form.root.new_full((), 1 + layout.size**0.5 * torch.finfo(self._dtype).eps, dtype=self._dtype)
         self._stages = self._plan_stages(form, topology)
-        self._edges = self._plan_edges(form, topology)
+        self._edges = self._plan_edges(form, topology, derived)
         self._upwards = list(zip(self._stages[-2::-1], self._edges[::-1], strict=True))
 
     def _plan_stages(self, form: StandardForm, topology: Topology) -> list[_Stage]:
@@ -117,12 +127,10 @@ class Riccati(Backend):
             stages.append(_Stage(nodes, matrices, diagonal, elimination, chunk if nodes.stop == chunk[2] else None))
         return stages[::-1]
 
-    def _plan_edges(self, form: StandardForm, topology: Topology) -> list[_Edges]:
+    def _plan_edges(self, form: StandardForm, topology: Topology, derived: Derived) -> list[_Edges]:
         size = self._layout.size
         kernels = self._kernels
-        table = torch.nn.functional.pad(form.transition.table, (0, 0, 1, 0, 1, 0))
-        table[:, 0, 0] = 1
-        transition = NodeOperator(NodeMatrix(table, form.transition.index))
+        transition = NodeOperator(form.transition, derived).mapped(_with_mass)
         widths = [len(siblings.parents) for siblings in topology.siblings if not siblings.is_chain]
         matrices = kernels.empty(max(widths, default=0), size, size)
         vectors = kernels.empty(max(widths, default=0), size)
@@ -134,7 +142,7 @@ class Riccati(Backend):
             parents, children = topology.stages[stage : stage + 2]
             blocks = transition.at(children.start - 1, children.stop - 1)
             if prepared is None or blocks is not previous:
-                prepared = kernels.prepare(blocks)
+                prepared = derived(kernels.prepare, blocks)
                 previous = blocks
             branching: Branching | None = None
             if not siblings.is_chain:
@@ -145,8 +153,10 @@ class Riccati(Backend):
                     for number, risk_set in enumerate(form.risk_sets)
                     if (span := spans[number][stage + 1]).stop > span.start
                 ]
-                is_scalar = len(units) == 1 and units[0].is_scalar
-                branching = ScalarBranching(*shared, units[0]) if is_scalar else GeneralBranching(*shared, units)
+                if len(units) == 1 and units[0].is_scalar:
+                    branching = ScalarBranching(*shared, units[0])
+                else:
+                    branching = GeneralBranching(*shared, units, derived)
             out = branching.matrices if branching else self._stages[stage].matrices
             step = kernels.transition(prepared, children, branching.vectors if branching else parents, out)
             edges.append(_Edges(children, step, branching, *kernels.edge_buffers(parents)))
@@ -227,15 +237,12 @@ class Riccati(Backend):
             self.rhs_nodes.copy_(solution)
         return self.rhs
 
-    def solve(self) -> Tensor:
+    def _solve(self) -> Tensor:
         self._sweep_up()
-        return self.finish()
-
-    def finish(self) -> Tensor:
         self._root.zero_()
         return self._sweep_down()
 
-    def costates(self) -> Tensor:
+    def _costates(self) -> Tensor:
         self._sweep_up()
         return self._kernels.solution.clone(memory_format=torch.contiguous_format)
 

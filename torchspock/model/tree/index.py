@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, wraps
+from functools import wraps
 from itertools import pairwise
 from typing import Any, TypeVar, cast
 
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchspock.model.tree.home import Home
 from torchspock.model.tree.scenario_tree import ScenarioTree
+from torchspock.support.caches import remembered
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -160,6 +161,6 @@ class TreeIndex:
         return 1 + np.searchsorted(self._parents[1:], chosen)[:, None] + np.arange(size)
 
 
-@lru_cache(maxsize=32)
+@remembered(32)
 def tree_index(tree: ScenarioTree, device: torch.device) -> TreeIndex:
     return TreeIndex(tree, device)

@@ -98,7 +98,7 @@ class FittedOperator:
         mismatch = self._values - slack
         self._add_descent()
         rows.bind_add_gradient(backend.rhs, torch.addcmul(dual, self._metric.row_weights, mismatch, value=-1), -1)()
-        step = backend.solve()
+        step = backend.solve(backend.rhs)
         return step, rows.add(mismatch, step).neg_()
 
     def embed(self, point: Point) -> Tensor:

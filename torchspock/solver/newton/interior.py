@@ -100,7 +100,7 @@ class Interior:
         kkt.load()
         if target is not None and self._start.tether is not None:
             self.system.backend.rhs_nodes.addcmul_(self._start.tether * target, self._at.nodes, value=-1)
-        self.system.backend.solve()
+        self.system.backend.solve(self.system.backend.rhs)
         kkt.move_rows()
         return kkt.pairs.max_step()
 

@@ -47,7 +47,7 @@ def path_targets(system: System, costs: Costs, cost: Tensor, caution: float = 1.
     means = to_go - own
     deviations = (to_go[1:] - means.index_select(0, parents)).abs_().mul_(conditional[1:])
     spreads = means.abs_().mul_(constants.LEAST_SPREAD).index_add_(0, parents, deviations)
-    factors = spreads.mul_(caution * constants.SPREAD_TARGET * system.kept(_plain_degree) / cost).unsqueeze(1)
+    factors = spreads.mul_(caution * constants.SPREAD_TARGET * system.known(_plain_degree) / cost).unsqueeze(1)
     widths = (topology.num_children.to(cost.dtype) / constants.NARROW_FAN).clamp_min_(1).view(-1, 1, 1)
     targets = rows.shares.expand(-1, len(cost)).clone()
     for risk_set, blocks in zip(system.form.risk_sets, rows.risks, strict=True):
@@ -78,7 +78,7 @@ def _guess_primal(system: System, scaling: Scaling) -> None:
     rows = system.rows
     at = system.workspace
     kkt = system.kept(KKT)
-    rest, drift = system.kept(_at_rest)
+    rest, drift = system.known(_at_rest)
     state = kkt.pairs.state
     primal = at.point.primal.copy_(rest)
     sizes = scaling.variable_sizes(scaling.cost)
@@ -112,7 +112,7 @@ def central_dual(system: System, targets: Tensor, gap: Tensor, out: Tensor) -> T
     rows.clear_equalities(torch.reciprocal(slack, out=out))
     for block, cone in rows.curved:
         block.cones(out).copy_(cone.central_dual(block.cones(slack)))
-    return out.mul_(targets).mul_(gap / system.kept(_plain_degree))
+    return out.mul_(targets).mul_(gap / system.known(_plain_degree))
 
 
 def place_slacks(system: System, margins: Tensor) -> None:

@@ -83,7 +83,7 @@ class Scaling:
 
     @classmethod
     def of(cls, system: System) -> "Scaling":
-        data = system.kept(Magnitudes.of)
+        data = system.known(Magnitudes.of)
         violations = data.violations
         limits = data.limits
         weights = data.weights
