@@ -17,11 +17,11 @@ class Cone(ABC):
 
     @abstractmethod
     def project(self, vectors: Tensor) -> Tensor:
-        """The Euclidean projection on the cone."""
+        """Give the Euclidean projection on the cone."""
 
 
 def checked_size(cone: Cone, least: int = 1) -> int:
-    """The size that a user gave `cone`, as a plain integer."""
+    """Check and give the size that a user gave `cone`, as a plain integer."""
     if isinstance(cone.size, bool) or not isinstance(cone.size, Integral) or cone.size < least:
         raise ValueError(f"the size of {type(cone).__name__} must be an integer of at least {least}, got {cone.size!r}")
     return int(cone.size)
@@ -42,7 +42,7 @@ class Linearisation(ABC):
         self.compliance = floor / dual.square().sum(1, keepdim=True).sqrt()
 
     def weigh(self, vectors: Tensor) -> Tensor:
-        """`weights @ vectors`. Use it for anything that holds an offset or the slack.
+        """Give `weights @ vectors`. Use it for anything that holds an offset or the slack.
 
         Near the boundary the slack is nearly a null vector of `weights`, and the rounding error of the plain product
         exceeds the dual's distance from its own boundary. So the part along the slack goes by `W slack = dual`.
@@ -53,7 +53,7 @@ class Linearisation(ABC):
 
     @abstractmethod
     def offset(self, target: Tensor, d_slack: Tensor, d_dual: Tensor, damping: Tensor) -> Tensor:
-        """The offset that aims at the barrier weight `target`, `(count, 1, batch)`.
+        """Give the offset that aims at the barrier weight `target`, `(count, 1, batch)`.
 
         It includes the second-order term of the predictor `(d_slack, d_dual)` times `damping`, `(batch,)`. With a
         target and a damping of zero it is the slack itself.
@@ -68,19 +68,19 @@ class CurvedCone(Cone):
 
     @abstractmethod
     def unit(self, like: Tensor) -> Tensor:
-        """The point `e = -grad F(e)`, `(1, size, 1)`, with the dtype and device of `like`."""
+        """Give the point `e = -grad F(e)`, `(1, size, 1)`, with the dtype and device of `like`."""
 
     @abstractmethod
     def enter(self, vectors: Tensor, margin: Tensor) -> Tensor:
-        """An interior point: `vectors` itself where it is at least about `margin` inside, and else one that is."""
+        """Move `vectors` to about `margin` inside the cone. Those that are already so far inside stay."""
 
     @abstractmethod
     def central_dual(self, slack: Tensor) -> Tensor:
-        """`-grad F(slack)`."""
+        """Give `-grad F(slack)`."""
 
     @abstractmethod
     def split(self, vectors: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-        """The slack and the dual on the central path at `weight` whose difference, `slack - dual`, is `vectors`."""
+        """Give the slack and dual on the central path at `weight` whose difference, `slack - dual`, is `vectors`."""
 
     @abstractmethod
     def linearise(self, slack: Tensor, dual: Tensor, floor: Tensor) -> Linearisation:
@@ -88,7 +88,7 @@ class CurvedCone(Cone):
 
     @abstractmethod
     def max_step(self, slack: Tensor, dual: Tensor, d_slack: Tensor, d_dual: Tensor) -> Tensor:
-        """The longest step, `(batch,)`, that keeps every pair inside its cones. Steps above 2 may be reported as 2.
+        """Give the longest step, `(batch,)`, that keeps every pair inside its cones. One above 2 may be given as 2.
 
         A cone may report less, where 0.99 of that step would take a pair too far from its own central path.
         """

@@ -17,15 +17,15 @@ from torchspock.support.caches import remembered
 
 # A step may take a pair's eccentricity up to the first of these, or raise it by the second.
 _NEIGHBOURHOOD = 1.5
-_GROWTH = 0.5
-_BACKTRACKING = (0.0, 1.0, 0.97, 0.9, 0.8, 0.65, 0.5, 0.3)
-_SHORTEST = 0.15
+_ECCENTRICITY_GROWTH = 0.5
+_TRIAL_SHARES = (0.0, 1.0, 0.97, 0.9, 0.8, 0.65, 0.5, 0.3)
+_SHORTEST_SHARE = 0.15
 _UNIT = (-0.8278383990656786, 0.8051020015847955, 1.2909277098569583)
 
 
 @remembered(64)
 def _constant(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Made once, since a copy to a GPU makes the host wait."""
+    """Make a constant tensor once, since a copy to a GPU makes the host wait."""
     with torch.inference_mode(False):
         return torch.tensor(values, dtype=dtype, device=device)
 
@@ -71,14 +71,14 @@ class Exponential(CurvedCone):
         # Unlike a symmetric cone's, this scaling lets a pair far from its central path jam against the boundary.
         boundary = self.step_to_boundary(slack, dual, d_slack, d_dual)
         intended = (0.99 * boundary).clamp(max=1)
-        steps = _constant(_BACKTRACKING, boundary.dtype, boundary.device)[:, None] * intended
+        steps = _constant(_TRIAL_SHARES, boundary.dtype, boundary.device)[:, None] * intended
         trials = steps.double()[:, None, None]
         distances = eccentricity(slack + trials * d_slack, dual + trials * d_dual, slack.dtype)
-        is_near = (distances <= (distances[0] + _GROWTH).clamp(min=_NEIGHBOURHOOD)).all(1)
-        return torch.where(is_near[1], boundary, torch.maximum((steps * is_near).amax(0), _SHORTEST * intended))
+        is_near = (distances <= (distances[0] + _ECCENTRICITY_GROWTH).clamp(min=_NEIGHBOURHOOD)).all(1)
+        return torch.where(is_near[1], boundary, torch.maximum((steps * is_near).amax(0), _SHORTEST_SHARE * intended))
 
     def step_to_boundary(self, slack: Tensor, dual: Tensor, d_slack: Tensor, d_dual: Tensor) -> Tensor:
-        """The longest step, `(batch,)` and at most 2, that keeps every pair inside its cones."""
+        """Give the longest step, `(batch,)` and at most 2, that keeps every pair inside its cones."""
         frame = Frame(torch.cat([slack.double(), dual_as_primal(dual.double())]), slack.dtype)
         d_depth, d_y, d_z = frame.coordinates(torch.cat([d_slack.double(), dual_as_primal(d_dual.double())]))
         twist = d_y - d_z

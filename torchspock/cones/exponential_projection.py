@@ -18,7 +18,7 @@ _LEAST_WEIGHT = 1e-24
 
 
 def project(vectors: Tensor) -> Tensor:
-    """The nearest point of the cone."""
+    """Give the nearest point of the cone."""
     x, y, z = vectors.unbind(1)
 
     # A point outside the cone and its polar is a positive combination of a boundary ray and that ray's normal,
@@ -56,7 +56,7 @@ def project(vectors: Tensor) -> Tensor:
 
 
 def split(vectors: Tensor, weight: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The central pair at `weight`, `(count, 1, batch)`, that differs by `vectors`, and is interior in `dtype`.
+    """Give the central pair at `weight`, `(count, 1, batch)`, that differs by `vectors`, and is interior in `dtype`.
 
     With `L = log(z / y)` of the slack and `a` the dual's first entry negated, the three rows read
 
@@ -97,7 +97,7 @@ def split(vectors: Tensor, weight: Tensor, dtype: torch.dtype) -> tuple[Tensor, 
 
 
 def _solve_first_rows(vectors: Tensor, root: Tensor, log_ratio: Tensor) -> tuple[Tensor, Tensor]:
-    """`y` and `a` from the first two rows of `split`, where `root**2` is the weight.
+    """Solve the first two rows of `split` for `y` and `a`, where `root**2` is the weight.
 
     The first row makes `a` convex in `y`, so solving the second with `a` linearised converges monotonically.
     """

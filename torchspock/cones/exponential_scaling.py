@@ -23,18 +23,18 @@ _ASTRAY = 4.5
 
 
 def resolution(log_ratio: Tensor, dtype: torch.dtype) -> Tensor:
-    """The least depth that a vector of this dtype can be relied on to hold."""
+    """Give the least depth that a vector of this dtype can be relied on to hold."""
     return (1 + log_ratio.abs()) * (2 * torch.finfo(dtype).eps)
 
 
 def dual_as_primal(dual: Tensor) -> Tensor:
-    """The linear map that takes the dual cone onto the cone."""
+    """Apply the linear map that takes the dual cone onto the cone."""
     u, v, w = dual.unbind(-2)
     return torch.stack([u - v, -u, w], dim=-2)
 
 
 def eccentricity(slack: Tensor, dual: Tensor, dtype: torch.dtype) -> Tensor:
-    """How far each pair is from its central path: `F(slack) + F*(dual) + 3 log(mu) + 3`, to about 0.1."""
+    """Measure how far each pair is from its central path: `F(slack) + F*(dual) + 3 log(mu) + 3`, to about 0.1."""
     x, y, z = slack.unbind(-2)
     u, v, w = dual.unbind(-2)
     log_ratio = (z / y).log()
@@ -88,7 +88,8 @@ class PrimalDualScaling(Linearisation):
 
     def __init__(self, slack: Tensor, dual: Tensor, floor: Tensor) -> None:
         super().__init__(slack, dual, floor)
-        self._frame = frame = Frame(slack.double(), slack.dtype)
+        frame = Frame(slack.double(), slack.dtype)
+        self._frame = frame
         dual = dual.double()
         u, v, w = dual.unbind(-2)
         depth = frame.depth
@@ -175,7 +176,7 @@ def _eccentricity(depth: Tensor, shadow_depth: Tensor, mean: Tensor, tilt: Tenso
 
 
 def _invert_depth(dual_depth: Tensor, steps: int) -> Tensor:
-    """The `t` with `t + log1p(t) = dual_depth`, by Newton steps from a guess that is right at both ends."""
+    """Give the `t` with `t + log1p(t) = dual_depth`, by Newton steps from a guess that is right at both ends."""
     t = dual_depth - (dual_depth / 2).log1p()
     for _ in range(steps):
         t = t - (t + t.log1p() - dual_depth) / (1 + (1 + t).reciprocal())
@@ -187,12 +188,12 @@ def _quarter_turn(plane: Tensor) -> Tensor:
 
 
 def _gram(columns: Tensor) -> Tensor:
-    """`(columns, count, 3, batch)` to `(count, 3, 3, batch)`."""
+    """Sum the columns' outer products: `(columns, count, 3, batch)` to `(count, 3, 3, batch)`."""
     return (columns.unsqueeze(-2) * columns.unsqueeze(-3)).sum(0)
 
 
 def _shifted_inverse(matrix: Tensor, inverse: Tensor, determinant: Tensor, shift: Tensor) -> Tensor:
-    """`inverse(matrix + shift I)`, as an adjugate over a determinant that are both sums of positive terms."""
+    """Give `inverse(matrix + shift I)`, as an adjugate over a determinant that are both sums of positive terms."""
     diagonal = matrix.diagonal(dim1=1, dim2=2)
     ratio = shift / determinant
     adjugate = inverse - matrix * ratio[:, None, None]

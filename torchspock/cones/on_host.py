@@ -25,7 +25,7 @@ class _Remote(Linearisation):
 
 
 def needs_float64(method: Method) -> Method:
-    """For a method of a cone whose arguments are all tensors."""
+    """Run a cone's method, whose arguments are all tensors, on the host if their device has no float64."""
 
     @wraps(method)
     def run(cone: object, *tensors: Tensor) -> Any:

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 # Below this many elements an operation costs the same whatever its size, so trying more points at once is free.
-_SMALL = 2048
+_FEW_ELEMENTS = 2048
 
 
 def positive_root(difference: Tensor, root_weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The `t > 0` with `t - root_weight**2 / t = difference`, and `t + root_weight**2 / t`, without cancellation."""
+    """Give `t > 0` with `t - root_weight**2 / t = difference`, and `t + root_weight**2 / t`, free of cancellation."""
     total = torch.hypot(difference, 2 * root_weight)
     larger = (total + difference.abs()) / 2
     return torch.where(difference > 0, larger, root_weight * (root_weight / larger)), total
@@ -22,7 +22,12 @@ def bisect(is_below: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, bits
     `is_below` is given points with one more leading axis than `low`, strictly between the ends. They come from one
     lattice however many are tried at once, so a sample's result does not depend on the size of its batch.
     """
-    bits_per_round = 4 if low.numel() * 4 <= _SMALL else 2 if low.numel() <= _SMALL else 1
+    if low.numel() * 4 <= _FEW_ELEMENTS:
+        bits_per_round = 4
+    elif low.numel() <= _FEW_ELEMENTS:
+        bits_per_round = 2
+    else:
+        bits_per_round = 1
     counts = torch.arange(1, 2**bits_per_round, dtype=low.dtype, device=low.device).view(-1, *[1] * low.ndim)
     width = high - low
     fraction = torch.zeros_like(low)

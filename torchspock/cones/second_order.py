@@ -137,7 +137,7 @@ def _just_above(length: Tensor) -> Tensor:
 
 
 def _normalised(vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The head, the tail over the head, and the determinant of that quotient, kept positive against rounding."""
+    """Give the head, the tail over the head, and the determinant of that quotient, kept positive against rounding."""
     head, tail = _parts(vectors)
     tail = tail / head
     return head, tail, (1 - _dot(tail, tail)).clamp(min=torch.finfo(vectors.dtype).eps)

@@ -40,7 +40,7 @@ class Binding:
     """The tensors that have one leading axis, as long as the whole batch. The others have no batch axis."""
     device: torch.device
     dtype: torch.dtype
-    """That of the results."""
+    """The dtype of the results."""
 
     @property
     def batch_size(self) -> int:
@@ -91,7 +91,7 @@ def bind(problem: Problem, x0: Data, u0: Data = None, *, u: Data = None) -> Bind
 
 
 def _distributions(structure: Structure, tensors: dict[str, Tensor]) -> list[Tensor]:
-    """The distinct distributions over children: one `(..., kinds, n)` for each of their numbers."""
+    """Give the distinct distributions over children: one `(..., kinds, n)` for each number of children `n`."""
     tree = structure.tree
     device = tensors["x0"].device
     axis = structure.slots["probabilities"].axis if "probabilities" in tensors else None
@@ -112,6 +112,6 @@ def _distributions(structure: Structure, tensors: dict[str, Tensor]) -> list[Ten
 
 
 def built_slot(name: str, shape: Sequence[int]) -> Slot:
-    """That of a tensor such as "risk.E[3]", which a `ConicRisk` has built."""
+    """Give the slot of a tensor such as "risk.E[3]", which a `ConicRisk` has built."""
     own = tuple(shape[-1 - BUILT_RANKS[name[len("risk.")]] :])
     return Slot(_BUILT, None, own, own)

@@ -27,7 +27,7 @@ def warn_of_columns(slots: Mapping[str, Slot], batch_shapes: Mapping[str, tuple[
 
 
 def _is_column(slot: Slot, batch: tuple[int, ...]) -> bool:
-    """Whether the tensor is a batch of scalars that, without its last axis, would be a vector of several entries."""
+    """Say whether the tensor is a batch of scalars that, without its last axis, would be a vector longer than 1."""
     if len(slot.own) != 1 or slot.own == (1,) or slot.given[bool(slot.axis) :] != (1,):
         return False
     vector = (*slot.given[:-1], *slot.own)

@@ -9,7 +9,7 @@ from torchspock.cones.base import Cone
 
 
 def as_cones(name: str, cones: Cone | Sequence[Cone]) -> tuple[Cone, ...]:
-    """One cone, or a list of them, as a tuple."""
+    """Check one cone, or a list of them, and give a tuple."""
     listed = tuple(cones) if isinstance(cones, (list, tuple)) else (cones,)
     checked = tuple(cone for cone in listed if isinstance(cone, Cone))
     if len(checked) < len(listed):
@@ -18,7 +18,7 @@ def as_cones(name: str, cones: Cone | Sequence[Cone]) -> tuple[Cone, ...]:
 
 
 def cone_runs(cones: Sequence[Cone]) -> list[tuple[Cone, slice]]:
-    """Each run of neighbouring cones that the solver can treat at once, with its rows. Empty cones are left out."""
+    """Give each run of neighbouring cones that the solver can treat at once, with its rows. Empty cones are dropped."""
     runs: list[tuple[Cone, slice]] = []
     stop = 0
     for cone in cones:

@@ -18,7 +18,7 @@ class Custom(Term):
     """Its attributes that are tensors are its data. Only what `expand` makes of them is checked."""
 
     def __post_init__(self) -> None:
-        """The attributes stay as they were given."""
+        """Leave the attributes as they were given."""
 
     def fields(self) -> dict[str, Field]:
         if not dataclasses.is_dataclass(self):
@@ -26,8 +26,8 @@ class Custom(Term):
         found = {}
         for entry in dataclasses.fields(self):
             value = getattr(self, entry.name)
-            items = value if isinstance(value, (list, tuple)) else [value] if not isinstance(value, Tensor) else []
-            if any(isinstance(item, (Tensor, Varying, Term)) for item in items):
+            items = value if isinstance(value, (list, tuple)) else [value]
+            if not isinstance(value, Tensor) and any(isinstance(item, (Tensor, Varying, Term)) for item in items):
                 raise ValueError(
                     f"{type(self).__name__}'s {entry.name} holds tensors that a layer would not find: give each "
                     "tensor an attribute of its own, and build terms and wrappers such as per_stage in expand"
@@ -39,14 +39,14 @@ class Custom(Term):
 
     @abstractmethod
     def expand(self) -> Any:
-        """Called in every solve, with the present tensors."""
+        """State this term in the library's own terms. Every solve calls it, with the present tensors."""
 
 
 class CustomRisk(Custom):
     """Subclass it as a dataclass, and let `expand` return a risk, such as a `ConicRisk`."""
 
     def measure(self, outcomes: Data, probabilities: Data = None) -> Tensor:
-        """As that of the risk that `expand` returns."""
+        """Give the `measure` of the risk that `expand` returns."""
         return self.expand().measure(outcomes, probabilities)
 
 
@@ -59,7 +59,7 @@ class CustomPenalty(Custom):
 
 
 def expansion(terms: Sequence[Any], kinds: tuple[type, ...]) -> list[Any]:
-    """`terms` in the library's own, which must be of the `kinds`."""
+    """Expand the custom ones among `terms` into the library's own, which must be of the `kinds`."""
     found = []
     for term in terms:
         if not isinstance(term, Custom):

@@ -31,34 +31,34 @@ class Varying:
 
 
 def per_event(values: Data) -> Varying:
-    """A datum for each event, `(..., num_events, *own shape)`. A node takes the entry of its own event."""
+    """Give a datum for each event, `(..., num_events, *own shape)`. A node takes the entry of its own event."""
     return Varying(to_tensor("the argument of per_event", values), "event")
 
 
 def per_stage(values: Data) -> Varying:
-    """A datum for each stage, `(..., horizon, *own shape)`; `horizon + 1` entries for data that belong to states."""
+    """Give a datum for each stage, `(..., horizon, *own shape)`. Data of states have `horizon + 1` entries."""
     return Varying(to_tensor("the argument of per_stage", values), "stage")
 
 
 def per_node(values: Data) -> Varying:
-    """A datum for each node, `(..., num_nodes, *own shape)`. Entries where it has no meaning are ignored."""
+    """Give a datum for each node, `(..., num_nodes, *own shape)`. Entries where it has no meaning are ignored."""
     return Varying(to_tensor("the argument of per_node", values), "node")
 
 
 def unwrap(name: str, datum: Data) -> tuple[Tensor, Axis | None]:
-    """A datum's tensor, and what it varies with."""
+    """Give a datum's tensor, and what it varies with."""
     if isinstance(datum, Varying):
         return datum.values, datum.axis
     return to_tensor(name, datum), None
 
 
 def wrap(values: Tensor, axis: Axis | None) -> Tensor | Varying:
-    """The inverse of `unwrap`."""
+    """Undo `unwrap`."""
     return values if axis is None else Varying(values, axis)
 
 
 def to_tensor(name: str, values: Data) -> Tensor:
-    """A floating tensor itself, and a float64 copy of anything else, where its device has that."""
+    """Give a floating tensor as it is, and copy anything else to float64, or to float32 on a device without it."""
     if isinstance(values, Tensor):
         if values.is_complex() or values.layout != torch.strided:
             raise ValueError(f"{name} must be a dense real tensor, but is {values.dtype} with {values.layout}")
@@ -96,7 +96,7 @@ def refuse_masked(name: str, values: Data) -> None:
 
 
 def broadcast_batch(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
-    """The shape to which the batch shapes of the named data broadcast."""
+    """Give the shape to which the batch shapes of the named data broadcast."""
     batch: tuple[int, ...] = ()
     for shape in shapes.values():
         rank = max(len(batch), len(shape))
@@ -113,7 +113,7 @@ def broadcast_batch(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
 
 
 def common_device(tensors: list[Tensor]) -> torch.device:
-    """The first device that is not the CPU, as numbers and lists become CPU tensors wherever the other data are."""
+    """Give the first device that is not the CPU, as numbers and lists become CPU tensors wherever the rest are."""
     for tensor in tensors:
         if not tensor.is_cpu:
             return tensor.device
@@ -121,7 +121,7 @@ def common_device(tensors: list[Tensor]) -> torch.device:
 
 
 def is_transformed() -> bool:
-    """Whether a `torch.func` transform is running."""
+    """Say whether a `torch.func` transform is running."""
     if torch.compiler.is_dynamo_compiling():
         from torchspock.support.traced import trace_is_transformed
 
@@ -130,7 +130,7 @@ def is_transformed() -> bool:
 
 
 def is_exported() -> bool:
-    """Whether `torch.export` is tracing."""
+    """Say whether `torch.export` is tracing."""
     if torch.compiler.is_dynamo_compiling():
         from torchspock.support.traced import trace_is_exported
 
@@ -139,7 +139,7 @@ def is_exported() -> bool:
 
 
 def can_read_values() -> bool:
-    """Whether Python may branch on a tensor's values, which `torch.compile` and `torch.func` forbid."""
+    """Say whether Python may branch on a tensor's values, which `torch.compile` and `torch.func` forbid."""
     return not (torch.compiler.is_compiling() or is_transformed())
 
 

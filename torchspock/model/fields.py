@@ -32,7 +32,7 @@ class Domain:
     """Whether a finite number that is too large for the solve's dtype becomes that dtype's largest."""
 
     def violations(self, values: Tensor) -> Tensor:
-        """Booleans in the shape of `values`: true outside the interval, and for NaN."""
+        """Mark the entries of `values` that are NaN or outside the interval, as booleans of the same shape."""
         largest = torch.finfo(values.dtype).max
         low = -largest if self.low == -LARGEST else self.low
         high = largest if self.high == LARGEST else self.high
@@ -73,7 +73,7 @@ class Slot:
 
 
 def bound_fields(lower: str, upper: str, size: str, home: Home) -> dict[str, Field]:
-    """The declarations of a pair of bounds on a vector."""
+    """Give the declarations of a pair of bounds on a vector."""
     return {
         lower: Field((size,), home, LOWER_BOUND, scalar=True),
         upper: Field((size,), home, UPPER_BOUND, scalar=True, at_least=lower),
@@ -111,7 +111,7 @@ def fit(name: str, field: Field, tensor: Tensor, axis: Axis | None, tree: Scenar
 
 
 def _tree_axis(home: Home, axis: Axis | None, tree: ScenarioTree) -> tuple[tuple[str, ...], tuple[int, ...]]:
-    """The name and the length of the axis that a wrapper adds, if there is one."""
+    """Give the name and the length of the axis that a wrapper adds, if there is one."""
     if axis is None:
         return (), ()
     if axis == "event":

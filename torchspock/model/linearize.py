@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchspock.model.data import refuse_masked
 
-Step: TypeAlias = Callable[[Tensor, Tensor], Tensor]
+Transition: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 
 _NOT_DIFFERENTIABLE = (
     "step must compute its result from x and u by differentiable torch operations. NumPy, detach() and "
@@ -17,8 +17,8 @@ _NOT_DIFFERENTIABLE = (
 )
 
 
-def linearize(step: Step, x: Any, u: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """The affine model `A x + B u + c` that matches `step` and its derivatives at `(x, u)`.
+def linearize(step: Transition, x: Any, u: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Give the affine model `A x + B u + c` that matches `step` and its derivatives at `(x, u)`.
 
     The results are differentiable with respect to `x`, `u` and any tensor or module that `step` closes over.
 
@@ -74,20 +74,20 @@ def _as_point(name: str, point: Any, device: torch.device | None) -> Tensor:
     return point
 
 
-def _takes_one_point(step: Step, x: Tensor, u: Tensor) -> bool:
+def _takes_one_point(step: Transition, x: Tensor, u: Tensor) -> bool:
     # Asked first, since a step for one point can accept a batch and silently take its batch axis for the state's.
     first = (0,) * (x.ndim - 1)
     return _gives_states(step, x[first], u[first])
 
 
-def _gives_states(step: Step, x: Tensor, u: Tensor) -> bool:
+def _gives_states(step: Transition, x: Tensor, u: Tensor) -> bool:
     try:
         return _output_shape(step, x, u) == x.shape
     except Exception:  # Any way in which a step fails on shapes that it was not written for.
         return False
 
 
-def _output_shape(step: Step, x: Tensor, u: Tensor) -> torch.Size:
+def _output_shape(step: Transition, x: Tensor, u: Tensor) -> torch.Size:
     with torch.no_grad():
         result = step(x.clone(), u.clone())
     if not isinstance(result, Tensor):
@@ -95,7 +95,7 @@ def _output_shape(step: Step, x: Tensor, u: Tensor) -> torch.Size:
     return result.shape
 
 
-def _linearize_pointwise(step: Step, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _linearize_pointwise(step: Transition, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     if x.ndim == 1:
         return affine_model(step, x, u)
 
@@ -109,7 +109,7 @@ def _linearize_pointwise(step: Step, x: Tensor, u: Tensor) -> tuple[Tensor, Tens
         return affine_model(_flattened(one_by_one), x, u)
 
 
-def _linearize_batched(step: Step, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _linearize_batched(step: Transition, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     # A step that indexes as `x[:, 0]` needs exactly one batch axis.
     if x.ndim != 2 and _gives_states(step, x.reshape(-1, x.shape[-1]), u.reshape(-1, u.shape[-1])):
         return affine_model(_flattened(step), x, u)
@@ -129,11 +129,11 @@ def _linearize_batched(step: Step, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor
     return affine_model(step, x, u)
 
 
-def _flattened(step: Step) -> Step:
+def _flattened(step: Transition) -> Transition:
     return lambda x, u: step(x.reshape(-1, x.shape[-1]), u.reshape(-1, u.shape[-1])).reshape(x.shape)
 
 
-def affine_model(step: Step, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def affine_model(step: Transition, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Linearise a step whose samples are independent: one backward pass gives a row of every sample's Jacobian."""
 
     def traced(x: Tensor, u: Tensor) -> Tensor:

@@ -69,7 +69,10 @@ def lower(binding: Binding, dtype: torch.dtype, is_checked: bool = False) -> Low
         builder.rounding = rounding.get(prefix)
         term.add_to(builder, data[prefix])
 
-    constants, value_offset = _constants(builder, tables["constant"]) if "constant" in tables else ((), None)
+    constants: tuple[Cost, ...] = ()
+    value_offset = None
+    if "constant" in tables:
+        constants, value_offset = _constants(builder, tables["constant"])
     impossible = not conditional.all() if "probabilities" in tables else index.has_impossible_branch
     live = live_nodes(conditional, index) if impossible else None
     num_states = builder.columns.inputs.start
@@ -95,7 +98,7 @@ def lower(binding: Binding, dtype: torch.dtype, is_checked: bool = False) -> Low
 
 
 def _constants(builder: Builder, table: Table) -> tuple[tuple[Cost], Tensor]:
-    """The constants less each stage's mean, and the sum of those means, which would only blunt the tolerance."""
+    """Give the constant costs minus each stage's mean, and apart the means' sum, which would blunt the tolerance."""
     index = builder.index
     nodes = table.nodes
     factors = builder.discounts(table.nodes, on_edges=True)
@@ -135,9 +138,9 @@ def _add_stage_cost(builder: Builder, tables: Mapping[str, Table]) -> None:
     # The Hessian is half the sum of this matrix and its transpose, so S, which appears once here, counts twice.
     values = builder.full(0.0, width, width)
     for name, block in zip(names, blocks, strict=True):
-        placed = widen(
-            widen(block.values, 1, 0 if name == "Q" else first, width), 2, first if name == "R" else 0, width
-        )
+        row = 0 if name == "Q" else first
+        column = first if name == "R" else 0
+        placed = widen(widen(block.values, 1, row, width), 2, column, width)
         values = values.add(placed, alpha=1.0 if name == "S" else 0.5)
     hessian = Table(values + values.transpose(1, 2), blocks[0].layout if blocks else None, nodes, index)
 
@@ -150,7 +153,7 @@ def _add_stage_cost(builder: Builder, tables: Mapping[str, Table]) -> None:
 
 
 def _side_by_side(builder: Builder, on_states: Tensor | None, on_inputs: Tensor | None) -> Tensor | None:
-    """Two vectors `(count|1, size, batch|1)` as one in the columns of `z`."""
+    """Join two vectors `(count|1, size, batch|1)` into one in the columns of `z`."""
     inputs = builder.columns.inputs
     if on_states is None:
         return None if on_inputs is None else widen(on_inputs, 1, inputs.start, inputs.stop)

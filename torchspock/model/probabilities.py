@@ -10,19 +10,19 @@ from torchspock.model.tree.index import TreeIndex
 
 
 def sibling_sums(values: Tensor, parents: Tensor, num_parents: int) -> Tensor:
-    """For each child, the sum over it and its siblings: `(children, batch)` to the same."""
+    """Give each child the sum over it and its siblings. Both `values` and the result are `(children, batch)`."""
     return values.new_zeros(num_parents, values.shape[1]).index_add(0, parents, values).index_select(0, parents)
 
 
 def given_probabilities(table: Table) -> tuple[Tensor, Tensor]:
-    """The user's probabilities, with 1 for an only child, and their sums over siblings: `(num_nodes - 1, batch|1)`."""
+    """Give the user's probabilities, 1 for an only child, and their sibling sums, each `(num_nodes - 1, batch|1)`."""
     index = table.index
     given = torch.where(index.has_siblings, table.dense(), 1.0)
     return given, sibling_sums(given, index.parents[1:], index.tree.num_nonleaf)
 
 
 def conditional_probabilities(table: Table | None, index: TreeIndex, dtype: torch.dtype) -> Tensor:
-    """`(num_nodes, batch|1)`, summing to 1 over siblings, and a distribution even if `table` has not been checked."""
+    """Give probabilities, `(num_nodes, batch|1)`, that sum to 1 over siblings even if `table` is unchecked."""
     if table is None:
         return index.conditional(dtype)
     given, sums = given_probabilities(table.holding(usable(table.values)))
@@ -31,7 +31,7 @@ def conditional_probabilities(table: Table | None, index: TreeIndex, dtype: torc
 
 
 def usable(values: Tensor) -> Tensor:
-    """Probabilities that have not been checked, with 1 in place of any that is no probability."""
+    """Replace each of the unchecked `values` that is no probability by 1."""
     return torch.where((values > 0) & (values < 2), values, (values != 0).to(values.dtype))
 
 
@@ -40,7 +40,7 @@ def normalised(given: Tensor, sums: Tensor, otherwise: Tensor) -> Tensor:
 
 
 def path_probabilities(conditional: Tensor, index: TreeIndex) -> Tensor:
-    """Each node's whole probability, `(num_nodes, batch|1)`. It doubles its reach as `live_nodes` does."""
+    """Give each node's probability from the root, `(num_nodes, batch|1)`, by doubling as `live_nodes` does."""
     whole = conditional
     ancestors = index.parents
     for _ in range(index.tree.horizon.bit_length()):
@@ -50,7 +50,7 @@ def path_probabilities(conditional: Tensor, index: TreeIndex) -> Tensor:
 
 
 def live_nodes(conditional: Tensor, index: TreeIndex) -> Tensor:
-    """Booleans, `(num_nodes, batch|1)`: false at and below a branch of probability zero."""
+    """Mark the nodes that can be reached, `(num_nodes, batch|1)`: those not at or below a branch of probability 0."""
     live = conditional > 0
     ancestors = index.parents
     # Each pass doubles the number of ancestors that a node has heard from.

@@ -146,7 +146,7 @@ class Problem:
         return tuple(self._restore(f"penalties.{k}.", term) for k, term in enumerate(self.structure.penalties))
 
     def replace(self, **data: Any) -> Problem:
-        """A problem with some arguments replaced. Only those are checked again."""
+        """Give a problem with some arguments replaced. Only those are checked again."""
         for name in data:
             if name not in _ARGUMENTS:
                 raise ValueError(f"{name} is not an argument of Problem, which takes {', '.join(_ARGUMENTS)}")
@@ -162,11 +162,11 @@ class Problem:
         return object.__new__(Problem)._set(*_update(self.structure, self._tensors, data))
 
     def named_tensors(self) -> dict[str, Tensor]:
-        """Every tensor, under names such as "A", "risk.level" and "constraints.0.lower"."""
+        """Give every tensor, under names such as "A", "risk.level" and "constraints.0.lower"."""
         return dict(self._tensors)
 
     def with_tensors(self, tensors: Mapping[str, Tensor]) -> Problem:
-        """The same problem with some of its named tensors swapped for others of the same shapes, unchecked."""
+        """Give the same problem with some of its named tensors swapped for others of the same shapes, unchecked."""
         return object.__new__(Problem)._set(self.structure, {**self._tensors, **tensors})
 
     def _datum(self, name: str) -> Data:
@@ -197,7 +197,7 @@ class Problem:
 
 
 def expanded(problem: Problem) -> Problem:
-    """The same problem with the library's own terms in place of the user's."""
+    """Give the same problem with the library's own terms in place of the user's."""
     structure = problem.structure
     changes = {}
     if isinstance(structure.risk, Custom):
@@ -210,7 +210,7 @@ def expanded(problem: Problem) -> Problem:
 
 
 def batch_shapes(slots: Mapping[str, Slot], tensors: Mapping[str, Tensor]) -> dict[str, tuple[int, ...]]:
-    """The leading axes of the tensors that have any."""
+    """Give the leading axes of the tensors that have any."""
     ranks = {name: tensor.ndim - len(slots[name].given) for name, tensor in tensors.items()}
     return {name: tuple(tensors[name].shape[:rank]) for name, rank in ranks.items() if rank > 0}
 

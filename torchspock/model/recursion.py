@@ -25,7 +25,7 @@ Maximiser: TypeAlias = Callable[[Risk, Tensor, Tensor], Tensor]
 
 
 def nested_risk(problem: Problem, x0: Data, u: Data, maximise: Maximiser) -> Tensor:
-    """`V[root]`, `(...)`, for `x0`, `(..., nx)`, and inputs `u`, `(..., num_nonleaf, nu)`. NaN where it is invalid."""
+    """Give the nested risk, `(...)`, of `u`, `(..., num_nonleaf, nu)`, from `x0`, `(..., nx)`. Bad data give NaN."""
     if u is None:
         raise ValueError("u must have shape (..., num_nonleaf, nu), but is None")
     problem = expanded(problem)
@@ -39,7 +39,8 @@ def nested_risk(problem: Problem, x0: Data, u: Data, maximise: Maximiser) -> Ten
         tables = replace_invalid(slots, tables, binding.batched, invalid)
 
     edge_costs, node_costs = incurred_costs(binding, tables)
-    if isinstance(risk := problem.structure.risk, PathAVaR):
+    risk = problem.structure.risk
+    if isinstance(risk, PathAVaR):
         value = _risk_of_totals(risk, tables, edge_costs + node_costs)
     else:
         value = _backward_recursion(risk, binding, tables, edge_costs, node_costs, maximise)
@@ -47,7 +48,7 @@ def nested_risk(problem: Problem, x0: Data, u: Data, maximise: Maximiser) -> Ten
 
 
 def incurred_costs(binding: Binding, tables: Mapping[str, Table]) -> tuple[Tensor, Tensor]:
-    """The discounted costs of the bound inputs on the edge into each node, and at it: both `(num_nodes, batch)`."""
+    """Give the bound inputs' discounted costs on the edge into each node and at it, each `(num_nodes, batch)`."""
     u = tables["u"].values[0].expand(-1, -1, binding.batch_size)
     x = _simulate(tables, u)
     edge_costs, node_costs = _costs(tables, x, u)
@@ -61,7 +62,7 @@ def incurred_costs(binding: Binding, tables: Mapping[str, Table]) -> tuple[Tenso
 
 
 def _simulate(tables: Mapping[str, Table], u: Tensor) -> Tensor:
-    """The states, `(num_nodes, nx, batch)`."""
+    """Give the states, `(num_nodes, nx, batch)`."""
     index = tables["x0"].index
     offsets = index.tree.stage_offsets
     stages = [tables["x0"].values.expand(-1, -1, u.shape[2])]
@@ -74,7 +75,7 @@ def _simulate(tables: Mapping[str, Table], u: Tensor) -> Tensor:
 
 
 def _costs(tables: Mapping[str, Table], x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-    """The cost of the edge into each node, and its terminal cost: both `(num_nodes, batch)`."""
+    """Give the cost of the edge into each node, and its terminal cost: both `(num_nodes, batch)`."""
     parents = tables["x0"].index.parents[1:]
     leaves = slice(len(u), None)
     dx = x - tables["x_ref"].dense() if "x_ref" in tables else x
@@ -96,7 +97,7 @@ def _costs(tables: Mapping[str, Table], x: Tensor, u: Tensor) -> tuple[Tensor, T
 
 
 def _risk_of_totals(risk: PathAVaR, tables: Mapping[str, Table], costs: Tensor) -> Tensor:
-    """`(batch,)`, from each node's cost, `(num_nodes, batch)`."""
+    """Give the risk, `(batch,)`, of the scenarios' total costs, from each node's cost, `(num_nodes, batch)`."""
     index = tables["x0"].index
     offsets = index.tree.stage_offsets
     totals = costs[:1]
@@ -116,7 +117,7 @@ def _backward_recursion(
     node_costs: Tensor,
     maximise: Maximiser,
 ) -> Tensor:
-    """From the leaves to the root, whose value `(batch,)` it returns."""
+    """Take the risk from the leaves up to the root, and give the root's value, `(batch,)`."""
     index = tables["x0"].index
     offsets = index.tree.stage_offsets
     conditional = conditional_probabilities(tables.get("probabilities"), index, edge_costs.dtype)
@@ -124,7 +125,7 @@ def _backward_recursion(
     scalars = {name: tables[f"risk.{name}"] for name in risk.fields()}
 
     def unflatten(values: Tensor) -> Tensor:
-        """`(units, *own, batch|1)` to `(units, *batch shape, *own)`, with ones for the batch if it is shared."""
+        """Reshape `(units, *own, batch|1)` to `(units, *batch shape, *own)`, with ones for a shared batch."""
         shape = binding.batch_shape if values.shape[-1] == binding.batch_size else (1,) * len(binding.batch_shape)
         return values.movedim(-1, 1).reshape(len(values), *shape, *values.shape[1:-1])
 

@@ -25,26 +25,26 @@ class Table:
     index: TreeIndex
 
     def holding(self, values: Tensor) -> Table:
-        """Other values with the same layout."""
+        """Give a table of other values with the same layout and nodes."""
         return Table(values, self.layout, self.nodes, self.index)
 
     def entries(self) -> Tensor | None:
-        """Each node's entry, `(count,)`, or `None` if there is one for all nodes or one for each."""
+        """Give each node's entry, `(count,)`, or `None` if there is one for all nodes or one for each."""
         if self.layout is None or self.layout == "node" or self.values.shape[0] == 1:
             return None
         return self.index.entries(self.layout, self.nodes)
 
     def dense(self) -> Tensor:
-        """`(count|1, *own shape, batch|1)`."""
+        """Give the values with an entry for each node, or one for all: `(count|1, *own shape, batch|1)`."""
         entries = self.entries()
         return self.values if entries is None else self.values.index_select(0, entries)
 
     def at(self, nodes: Tensor) -> Tensor:
-        """The datum at the given node numbers, `(len(nodes)|1, *own shape, batch|1)`."""
+        """Give the datum at the given node numbers, `(len(nodes)|1, *own shape, batch|1)`."""
         return self.values if self.values.shape[0] == 1 else self.dense().index_select(0, nodes - self.nodes.start)
 
     def over(self, nodes: range) -> Table:
-        """The part for some of its stages."""
+        """Give the part of the table at `nodes`, which are some of its stages."""
         values = self.values
         if self.layout == "node":
             values = values[nodes.start - self.nodes.start : nodes.stop - self.nodes.start]
@@ -60,14 +60,19 @@ class Table:
         return NodeMatrix(self.values, self.entries())
 
     def times(self, vectors: Tensor) -> Tensor:
-        """Each node's matrix times its vector: `(count, width, batch)` to `(count, rows, batch)`."""
+        """Multiply each node's vector by its matrix: `(count, width, batch)` to `(count, rows, batch)`."""
         return self.node_matrix().times(vectors)
 
 
 def align(tables: Sequence[Table]) -> list[Table]:
-    """Tables over the same nodes, in the smallest layout that fits them all. Shared ones keep their single entry."""
+    """Put tables over the same nodes in the smallest layout that fits them all. Shared ones keep their one entry."""
     layouts = {table.layout for table in tables} - {None}
-    layout = next(iter(layouts), None) if len(layouts) < 2 else "node" if "node" in layouts else "pair"
+    if len(layouts) < 2:
+        layout = next(iter(layouts), None)
+    elif "node" in layouts:
+        layout = "node"
+    else:
+        layout = "pair"
     aligned = []
     for table in tables:
         values = table.values
@@ -108,17 +113,17 @@ def read_tables(
     index: TreeIndex,
     dtype: torch.dtype,
 ) -> dict[str, Table]:
-    """The table of each tensor. Those named in `batched` have one leading batch axis."""
+    """Give the table of each tensor. Those named in `batched` have one leading batch axis."""
     return {name: _read(slots[name], tensor, name in batched, index, dtype) for name, tensor in tensors.items()}
 
 
 def scope(tables: Mapping[str, Table], prefix: str) -> dict[str, Table]:
-    """The tables of one term, under the term's own names for them."""
+    """Give the tables of one term, under the term's own names for them."""
     return {name[len(prefix) :]: table for name, table in tables.items() if name.startswith(prefix)}
 
 
 def narrowed(slot: Slot, tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """`tensor` in `dtype`, with the care that a narrower one needs."""
+    """Cast `tensor` to `dtype`. Before narrowing, symmetrise a semidefinite matrix and clamp a datum that saturates."""
     if tensor.dtype.itemsize > dtype.itemsize:
         if slot.field.domain.semidefinite and len(slot.given) - bool(slot.axis) == 2:
             tensor = (tensor + tensor.mT) / 2  # lest rounding a large skew part spoil the symmetric one
@@ -132,7 +137,8 @@ def _read(slot: Slot, tensor: Tensor, is_batched: bool, index: TreeIndex, dtype:
     home = slot.field.home
     nodes = index.nodes(slot.field.home)
     tensor = tensor if tensor.dtype == dtype else narrowed(slot, tensor, dtype)
-    entries, own = (slot.given[0], slot.given[1:]) if slot.axis else (1, slot.given)
+    entries = slot.given[0] if slot.axis else 1
+    own = slot.given[1:] if slot.axis else slot.given
     shape = (entries, *(slot.own if 0 in own else own or (1,) * len(slot.own)))
     if is_batched:
         values = tensor.movedim(0, -1).reshape(*shape, tensor.shape[0]).contiguous()

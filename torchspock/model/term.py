@@ -21,13 +21,13 @@ class Term(ABC):
 
     @abstractmethod
     def fields(self) -> dict[str, Field]:
-        """The declaration of each attribute that holds a datum. An attribute that is `None` is left out.
+        """Give the declaration of each attribute that holds a datum. An attribute that is `None` is left out.
 
         A name such as "risk.level" is that of a datum of a term within this one.
         """
 
     def sizes(self, num_states: int, num_inputs: int) -> dict[str, int]:
-        """The lengths of the named axes that are known before any datum is seen."""
+        """Give the lengths of the named axes that are known before any datum is seen."""
         return {"nx": num_states, "nu": num_inputs}
 
     def __post_init__(self) -> None:
@@ -50,7 +50,7 @@ class Term(ABC):
             raise ValueError(f"{type(self).__name__} needs {' or '.join(names)}, but got None")
 
     def with_attributes(self, attributes: Mapping[str, Any]) -> Self:
-        """An unchecked copy with some attributes replaced."""
+        """Give an unchecked copy with some attributes replaced."""
         copy = object.__new__(type(self))
         for entry in dataclasses.fields(self):  # type: ignore[arg-type]
             name = entry.name

@@ -10,7 +10,8 @@ from torchspock.model.tree.scenario_tree import LIVING, ScenarioTree
 
 
 def _tree(digest: str) -> ScenarioTree:
-    return next(tree for reference in LIVING.valuerefs() if (tree := reference()) and tree._digest == digest)
+    living = (reference() for reference in LIVING.valuerefs())
+    return next(tree for tree in living if tree and tree._digest == digest)
 
 
 @torch.compiler.assume_constant_result
@@ -20,5 +21,5 @@ def tree_text(digest: str) -> str:
 
 @torch.compiler.assume_constant_result
 def distributions(digest: str, probabilities: str | None) -> Any:
-    """`TreeIndex.distributions`. The index is not kept, since its tensors may be a trace's."""
+    """Give `TreeIndex.distributions` of a tree. The index is not kept, since its tensors may be a trace's."""
     return TreeIndex(_tree(digest), torch.device("cpu")).distributions(probabilities)

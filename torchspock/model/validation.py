@@ -68,7 +68,7 @@ def check_shared(
 def find_invalid(
     slots: Mapping[str, Slot], tensors: Mapping[str, Tensor], tables: Mapping[str, Table], batched: Collection[str]
 ) -> dict[str, Tensor]:
-    """For each fault, its message and the samples, `(batch,)`, whose first fault it is. Raises for shared data."""
+    """Give each fault's message and the samples, `(batch,)`, whose first fault it is. Raise for shared data."""
     with torch.no_grad():
         checks = list(_checks(slots, tensors, tables))
     # Clean data cost this one wait for the device.
@@ -91,7 +91,7 @@ def find_invalid(
 def replace_invalid(
     slots: Mapping[str, Slot], tables: Mapping[str, Table], batched: Collection[str], invalid: Tensor
 ) -> dict[str, Table]:
-    """The tables with harmless constants in place of the invalid samples' own data."""
+    """Give the tables with harmless constants in place of the invalid samples' own data."""
     names = set(batched)
     if "S" in tables and not names.isdisjoint(_JOINT):
         # A shared S need not suit the Q and R that stand in.
@@ -108,7 +108,7 @@ def replace_invalid(
 
 
 def _checks(slots: Mapping[str, Slot], tensors: Mapping[str, Tensor], tables: Mapping[str, Table]) -> Iterator[_Check]:
-    """Every check, those of a datum alone before those that compare it with others."""
+    """Yield every check, those of a datum alone before those that compare it with others."""
     for name, table in tables.items():
         domain = slots[name].field.domain
         values = table.values
@@ -151,7 +151,7 @@ def _joint_matrix(tables: Mapping[str, Table]) -> Tensor:
 
 
 def _indefinite(matrices: Tensor, dtypes: list[torch.dtype]) -> Tensor:
-    """Booleans `(entries, batch)` for matrices `(entries, size, size, batch)` that were rounded to `dtypes`."""
+    """Mark, `(entries, batch)`, the matrices `(entries, size, size, batch)` not semidefinite to `dtypes`' rounding."""
     size = matrices.shape[1]
     formats = [torch.finfo(dtype) for dtype in (*dtypes, matrices.dtype)]
     # Float64 data have often been float32 before, so they get the allowance for one such rounding.

@@ -33,16 +33,19 @@ class Risk(Term):
     def risk_sets(
         self, data: Mapping[str, Table], index: TreeIndex, conditional: Tensor, live: Tensor | None
     ) -> tuple[RiskSet, ...]:
-        """The sets of all branching nodes. `conditional` and `live` are as in `StandardForm`."""
+        """Give the sets of all branching nodes. `conditional` and `live` are as in `StandardForm`."""
 
     def closed_form(self, outcomes: Tensor, p: Tensor, data: Mapping[str, Tensor]) -> Tensor | None:
-        """The risk `(...)`, or `None` if it takes a solver. `outcomes` and `p` are `(..., n)`; `data` broadcast."""
+        """Give the risk `(...)`, or `None` if it takes a solver.
+
+        `outcomes` and `p` are `(..., n)`; `data` broadcast.
+        """
         return None
 
     def measure(self, outcomes: Data, probabilities: Data = None) -> Tensor:
-        """The risk, `(...)`, of `outcomes`, `(..., n)`, whose `probabilities` are equal by default. Differentiable.
+        """Give the risk, `(...)`, of `outcomes`, `(..., n)`, whose `probabilities` are equal by default.
 
-        The leading axes broadcast with those of the probabilities and of this risk's scalars.
+        It is differentiable. The leading axes broadcast with those of the probabilities and of this risk's scalars.
         """
         values, p, data = self.broadcast(outcomes, probabilities)
         risk = self.closed_form(values, p.expand_as(values), data)
@@ -51,7 +54,10 @@ class Risk(Term):
         return risk.to(to_tensor("outcomes", outcomes).dtype)
 
     def broadcast(self, outcomes: Data, probabilities: Data) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        """The checked arguments of `measure` and this risk's scalars, in the widest dtype. Outcomes have all axes."""
+        """Check the arguments of `measure`, and give them and this risk's scalars in the widest dtype.
+
+        The outcomes are expanded to the whole batch shape.
+        """
         values = to_tensor("outcomes", outcomes)
         if values.ndim == 0 or values.shape[-1] == 0:
             raise ValueError(f"outcomes must have shape (..., n) with n > 0, but has shape {tuple(values.shape)}")
@@ -85,7 +91,7 @@ class SeparableRisk(Risk):
 
     @abstractmethod
     def describe(self, siblings: Siblings, data: Mapping[str, Tensor]) -> RiskSet:
-        """The set, from `siblings.risk_set`. `data` has each child's parent's scalars, `(children|1, batch|1)`."""
+        """Give the set, by `siblings.risk_set`. `data` has each child's parent's scalars, `(children|1, batch|1)`."""
 
     def risk_sets(
         self, data: Mapping[str, Table], index: TreeIndex, conditional: Tensor, live: Tensor | None

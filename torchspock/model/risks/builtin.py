@@ -86,7 +86,7 @@ class MeanAVaR(SeparableRisk):
 
 
 def _tail_set(siblings: Siblings, level: Tensor, weight: Tensor | None = None) -> RiskSet:
-    """AVaR's distribution is `p + (1 - level) w`, so its upper bound is `level * w <= p`."""
+    """Build AVaR's set. Its distribution is `p + (1 - level) w`, so its upper bound is `level * w <= p`."""
     p = siblings.p
     level = siblings.where_live(level, 0.5)
     rest = 1 - level

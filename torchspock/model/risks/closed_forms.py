@@ -13,13 +13,13 @@ from torch import Tensor
 
 
 def safe_sqrt(values: Tensor) -> Tensor:
-    """The square root, with a value and a gradient of zero where `values` is not positive."""
+    """Give the square root, with a value and a gradient of zero where `values` is not positive."""
     positive = values > 0
     return torch.where(positive, torch.where(positive, values, 1.0).sqrt(), 0.0)
 
 
 def _running_sums(values: Tensor) -> Tensor:
-    """`cumsum` over the last axis, with no graph. On CUDA, deterministic mode refuses the real one."""
+    """Give `cumsum` over the last axis, with no graph. On CUDA, deterministic mode refuses the real one."""
     values = values.detach()
     reach = 1
     while reach < values.shape[-1]:
@@ -55,7 +55,7 @@ def total_variation(outcomes: Tensor, p: Tensor, radius: Tensor) -> Tensor:
 
 
 def chi_squared(outcomes: Tensor, p: Tensor, radius: Tensor) -> Tensor:
-    """The worst distribution is proportional to `p * relu(outcomes - threshold)`; sorting finds its support."""
+    """Sort to find the support of the worst distribution, proportional to `p * relu(outcomes - threshold)`."""
     outcomes, p = _worst_first(outcomes, p)
     # The two moments of `relu(outcomes - outcomes[k])`, summed from positive terms so that nothing cancels.
     gaps = -outcomes.diff(dim=-1).detach()
@@ -73,7 +73,7 @@ def chi_squared(outcomes: Tensor, p: Tensor, radius: Tensor) -> Tensor:
 
 
 def entropic_value_at_risk(outcomes: Tensor, p: Tensor, level: Tensor) -> Tensor:
-    """The least `t * (log E exp(outcomes / t) - log(level))` over the temperature `t`, by bisection on `log(t)`."""
+    """Minimise `t * (log E exp(outcomes / t) - log(level))` over the temperature `t`, by bisection on `log(t)`."""
     radius = -level.clamp(min=torch.finfo(level.dtype).tiny).log()
     top = worst_case(outcomes, p).detach()
     spread = top + worst_case(-outcomes, p).detach()
@@ -104,7 +104,7 @@ def entropic_value_at_risk(outcomes: Tensor, p: Tensor, level: Tensor) -> Tensor
 
 
 def _log_mean_exp(exponents: Tensor, p: Tensor) -> Tensor:
-    """`log E exp(exponents)` for exponents up to 0, accurate whether the mean is near 1 or near 0."""
+    """Give `log E exp(exponents)` for exponents up to 0, accurate whether the mean is near 1 or near 0."""
     change = expectation(exponents.expm1(), p)
     return torch.where(change > -0.5, change.clamp(min=-0.5).log1p(), expectation(exponents.exp(), p).log())
 

@@ -22,7 +22,7 @@ from torchspock.model.tables import Table, join, widen
 from torchspock.model.tree.index import TreeIndex
 
 BUILT_RANKS = {"E": 2, "F": 2, "b": 1}
-_ROUNDING = 1e-6
+_OFFSET_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ class ConicRisk(Risk):
         return BuiltConicRisk(tuple(cones.items()), axis), tensors
 
     def _build_all(self, distributions: Tensor) -> tuple[dict[str, Tensor], tuple[Cone, ...]]:
-        """The stacked results for distributions `(count, n)`."""
+        """Give the stacked results for distributions `(count, n)`."""
         seen: list[tuple[Cone, ...]] = []
 
         def build(p: Tensor) -> dict[str, Tensor]:
@@ -109,7 +109,7 @@ def _checked(result: Any, p: Tensor) -> tuple[dict[str, Tensor], tuple[Cone, ...
 
 
 def _merge_batches(name: str, values: Tensor, batch: Sequence[int]) -> Tensor:
-    """`(flat batch of p, kinds, *batch of build, *own)` to `(*both batches broadcast, kinds, *own)`."""
+    """Reshape `(flat batch of p, kinds, *batch of build, *own)` to `(*both batches broadcast, kinds, *own)`."""
     inner = values.shape[2 : values.ndim - BUILT_RANKS[name]]
     if not inner:
         return values.reshape(*batch, *values.shape[1:])
@@ -146,7 +146,7 @@ class BuiltConicRisk(Risk):
 def _conic_set(
     children: Tensor, p: Tensor, live: Tensor | None, built: Mapping[str, Tensor], cones: Sequence[Cone]
 ) -> RiskSet:
-    """The set in the variables `(w, nu)`, with `mu = p + shift w`. `p` and `live` are `(units|1, n, batch|1)`."""
+    """Build the set in the variables `(w, nu)`, with `mu = p + shift w`. `p` and `live` are `(units|1, n, batch|1)`."""
     size = children.shape[1]
     E = built["E"]
     b = built["b"]
@@ -165,7 +165,7 @@ def _conic_set(
     shift = widen(moves, 2, 0, variables)
     nominal = E * p[:, None]
     offset = b - nominal.sum(2)
-    rounding = _ROUNDING * (b.abs() + nominal.abs().sum(2)).detach()
+    rounding = _OFFSET_ROUNDING * (b.abs() + nominal.abs().sum(2)).detach()
 
     # The last rows are `mu >= 0`.
     matrix = join([matrix, shift], 1)
@@ -196,6 +196,8 @@ def _without_idle_masks(parts: list[RiskRows]) -> tuple[RiskRows, ...]:
     for part in parts:
         if part.active is None:
             kept.append(part)
-        elif count := next(counts):
+            continue
+        count = next(counts)
+        if count:
             kept.append(RiskRows(part.cone, part.matrix, part.offset) if count == part.active.numel() else part)
     return tuple(kept)

@@ -37,7 +37,7 @@ class PathAVaR(Risk):
     def risk_sets(
         self, data: Mapping[str, Table], index: TreeIndex, conditional: Tensor, live: Tensor | None
     ) -> tuple[RiskSet, ...]:
-        """A node of probability `P` has the mass `(1 - weight) P + weight mu`, where `0 <= level mu <= P`."""
+        """Give a node of probability `P` the mass `(1 - weight) P + weight mu`, where `0 <= level mu <= P`."""
         siblings = Siblings(index, conditional, live)
         if len(siblings.children) == 0:
             return ()

@@ -35,27 +35,27 @@ class Siblings:
         return values if self._live is None else torch.where(self._live, values, otherwise)
 
     def total(self, values: Tensor) -> Tensor:
-        """The sum of `values`, `(children, batch|1)`, over each child and its siblings."""
+        """Give the sum of `values`, `(children, batch|1)`, over each child and its siblings."""
         return self.where_live(sibling_sums(self.where_live(values, 0.0), self.parents, self._num_parents), values)
 
     def least(self, values: Tensor) -> Tensor:
-        """The minimum of `values`, `(children, batch|1)`, over each child and its siblings."""
+        """Give the minimum of `values`, `(children, batch|1)`, over each child and its siblings."""
         candidates = self.where_live(values, math.inf)
         least = candidates.new_full((self._num_parents, candidates.shape[1]), math.inf)
         least = least.scatter_reduce(0, self.parents[:, None].expand_as(candidates), candidates, "amin")
         return self.where_live(least.index_select(0, self.parents), values)
 
     def share(self) -> Tensor:
-        """The uniform distribution."""
+        """Give the uniform distribution."""
         return 1 / self.total(torch.ones_like(self.p))
 
     def rows(self, cone: Cone, *rows: Sequence[Tensor | float]) -> RiskRows:
-        """Rows that lie in `cone`. Each is a constant, followed by a coefficient for each variable."""
+        """Build rows that lie in `cone`. Each is given as a constant, followed by a coefficient for each variable."""
         matrix = self.stack([entry for row in rows for entry in row[1:]]).unflatten(1, (len(rows), -1))
         return RiskRows(cone, matrix, self.stack([row[0] for row in rows]))
 
     def risk_set(self, shift: Tensor | float, rows: Sequence[RiskRows], start: Sequence[Tensor | float]) -> RiskSet:
-        """The set of these rows. `start` has each variable's value at a point strictly inside them."""
+        """Build the set of these rows. `start` has each variable's value at a point strictly inside them."""
         shifts = self.stack([shift] + [0.0] * (len(start) - 1))
         starts = self.stack(start).detach()
         # The floor is too small to change a value, and passes the gradient on.
@@ -66,6 +66,6 @@ class Siblings:
         return RiskSet(self.children[:, None], shifts[:, None], tuple(rows), starts, balanced=True)
 
     def stack(self, entries: Sequence[Tensor | float]) -> Tensor:
-        """`(children|1, entries, batch|1)`."""
+        """Stack tensors and numbers into `(children|1, entries, batch|1)`."""
         tensors = [entry if isinstance(entry, Tensor) else self.p.new_full((1, 1), entry) for entry in entries]
         return torch.stack(torch.broadcast_tensors(*tensors), 1)

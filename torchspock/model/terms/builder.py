@@ -21,7 +21,7 @@ _UNBALANCED = 100.0
 
 
 def is_finite_bound(offset: Tensor) -> Tensor:
-    """False for a bound so far away that its square would overflow, as when `finfo.max` stands for no bound."""
+    """Mark the real bounds. One whose square would overflow, such as `finfo.max`, stands for no bound."""
     return offset < torch.finfo(offset.dtype).max ** 0.4
 
 
@@ -69,20 +69,20 @@ class Builder:
         self._rows: dict[object, list[Rows]] = {}
 
     def full(self, value: float, *shape: int) -> Tensor:
-        """A constant `(1, *shape, 1)`."""
+        """Give a constant `(1, *shape, 1)`."""
         return self._like.new_full((1, *shape, 1), value)
 
     def shared(self, values: Tensor, nodes: range) -> Table:
-        """A table with one entry for all of `nodes`."""
+        """Give a table with one entry for all of `nodes`."""
         return Table(values, None, nodes, self.index)
 
     def select(self, columns: slice, nodes: range) -> Table:
-        """The matrix that picks some entries of `z`."""
+        """Give the matrix that picks some entries of `z`."""
         identity = torch.eye(columns.stop, dtype=self._like.dtype, device=self._like.device)
         return self.shared(identity[None, columns, :, None], nodes)
 
     def linear_map(self, G_x: Table | None, G_u: Table | None) -> Table:
-        """The matrix of `G_x x + G_u u`. At least one of the two is given."""
+        """Give the matrix of `G_x x + G_u u`. At least one of the two is given."""
         if G_u is None:
             assert G_x is not None
             return G_x
@@ -93,7 +93,7 @@ class Builder:
         return G_x.holding(join([widen(G_x.values, 2, 0, inputs.start), G_u.values], 2))
 
     def next_states(self, children: Tensor) -> Tensor:
-        """The states at `children`, as maps of their parents' `(z, 1)`: `(*their shape, nx, width + 1, batch|1)`."""
+        """Give the states at `children` as maps of the parents' `(z, 1)`: `(*their shape, nx, width + 1, batch|1)`."""
         tables = self._tables
         nodes = children.flatten()
         dynamics = self.linear_map(tables["A"], tables["B"]).at(nodes)
@@ -101,7 +101,7 @@ class Builder:
         return join([dynamics, drift.unsqueeze(2)], 2).expand(len(nodes), -1, -1, -1).unflatten(0, children.shape)
 
     def discounts(self, nodes: range, on_edges: bool) -> Table | None:
-        """The factor of a cost at `nodes`, or on the edges into them."""
+        """Give the factor of a cost at `nodes`, or on the edges into them."""
         if "discount" not in self._tables:
             return None
         stages = self.index.stages(nodes)
@@ -109,7 +109,7 @@ class Builder:
         return Table(self._tables["discount"].values ** powers.unsqueeze(1), "stage", nodes, self.index)
 
     def rate(self, previous: Table) -> tuple[Table, Tensor | None]:
-        """The matrix and the offset of `u[i] - u[parent]`, for a term whose datum `previous` precedes the root."""
+        """Give the matrix and the offset of `u[i] - u[parent]`, for a term whose datum `previous` precedes the root."""
         assert self._previous is not None
         nodes = self.index.nodes(Home.INPUTS)
         columns = self.columns
@@ -121,7 +121,7 @@ class Builder:
         return matrix, widen(self._previous.values - previous.values, 0, 0, len(nodes))
 
     def add_hidden(self, count: int, nodes: range) -> slice:
-        """New variables at each of `nodes`, which the user does not see. Returns their place in `z`."""
+        """Add `count` variables at each of `nodes`, which the user does not see, and give their place in `z`."""
         self.leaf_inputs |= nodes.stop > self.index.tree.num_nonleaf
         self.width += count
         return slice(self.width - count, self.width)
@@ -135,7 +135,8 @@ class Builder:
         is_discounted: bool = True,
     ) -> None:
         """Add `(z - reference)' hessian (z - reference) + linear' z`, discounted. The Hessian is symmetric."""
-        if is_discounted and (factors := self.discounts(hessian.nodes, on_edges)) is not None:
+        factors = self.discounts(hessian.nodes, on_edges) if is_discounted else None
+        if factors is not None:
             linear = None if linear is None else linear * factors.dense().unsqueeze(1)
             hessian, factors = align([hessian, factors])
             hessian = hessian.holding(hessian.values * factors.values[:, None, None])
@@ -215,7 +216,7 @@ class Builder:
             self.add_masked_rows(Zero, matrix, -(lower / 2 + upper / 2), equal, counts[2 * size :], is_box=is_box)
 
     def add_cone(self, cone: Cone, matrix: Table, offset: Tensor) -> None:
-        """As `add_rows`, but an offset that stands for no limit switches its row, or its copy of the cone, off."""
+        """Do as `add_rows` does, but switch a row, or a copy of the cone, off where its offset stands for no limit."""
         if isinstance(cone, Nonnegative):
             self.add_masked_rows(Nonnegative, matrix, offset, is_finite_bound(offset))
             return
@@ -270,7 +271,7 @@ class Builder:
 
 
 def _balance_exponential(matrix: Table, offset: Tensor) -> tuple[Table, Tensor]:
-    """The same cones, `(x - y log k, y, z / k)`, where a large limit on `z` would dwarf the other two rows."""
+    """Rewrite the cones as `(x - y log k, y, z / k)` where a large limit on `z` would dwarf the other two rows."""
     _, y, z = offset.detach().unflatten(1, (-1, 3)).unbind(2)
     ratios = torch.where(is_finite_bound(z), z / y.clamp(min=1.0), 1.0).amin(0, keepdim=True)
     if not (ratios > _UNBALANCED).any():

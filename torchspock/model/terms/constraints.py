@@ -19,7 +19,7 @@ from torchspock.model.tables import Table, join, widen
 from torchspock.model.term import Term
 from torchspock.model.terms.builder import Builder, is_finite_bound
 
-_RADIUS = Domain("be at least 0", low=0.0, high=math.inf, harmless=math.inf)
+_BALL_RADIUS = Domain("be at least 0", low=0.0, high=math.inf, harmless=math.inf)
 _OFFSET = Domain("be finite", saturates=True)
 
 
@@ -41,7 +41,7 @@ class Constraint(Term):
         """Add this constraint's rows, given the tables of its data."""
 
     def is_empty(self, data: Mapping[str, Table]) -> bool:
-        """Whether it has no rows, and so is left out of the standard form."""
+        """Say whether the constraint has no rows, and so is left out of the standard form."""
         return False
 
 
@@ -62,7 +62,9 @@ class Mapped(Term):
 
     @property
     def home(self) -> Home:
-        return Home.LEAVES if self.terminal else Home.STATES if self.G_u is None else Home.INPUTS
+        if self.terminal:
+            return Home.LEAVES
+        return Home.STATES if self.G_u is None else Home.INPUTS
 
     def fields(self) -> dict[str, Field]:
         return {"G_x": Field(("rows", "nx"), self.home), "G_u": Field(("rows", "nu"), self.home)}
@@ -113,7 +115,7 @@ class Ball(MappedConstraint):
 
     def fields(self) -> dict[str, Field]:
         center = Field(("rows",), self.home, scalar=True)
-        return {**super().fields(), "radius": Field((), self.home, _RADIUS), "center": center}
+        return {**super().fields(), "radius": Field((), self.home, _BALL_RADIUS), "center": center}
 
     def add_to(self, builder: Builder, data: Mapping[str, Table]) -> None:
         matrix = builder.linear_map(data.get("G_x"), data.get("G_u"))

@@ -28,7 +28,7 @@ class Penalty(Term):
 
     @abstractmethod
     def evaluate(self, data: Mapping[str, Table], x: Tensor, u: Tensor) -> Tensor:
-        """The cost `(num_nodes, batch)` of states `(num_nodes, nx, batch)` and inputs `(num_nonleaf, nu, batch)`."""
+        """Give the cost `(num_nodes, batch)` of `x`, `(num_nodes, nx, batch)`, and `u`, `(num_nonleaf, nu, batch)`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +102,12 @@ class SoftBox(Penalty):
         on_states = self.x_min is not None or self.x_max is not None
         on_inputs = self.u_min is not None or self.u_max is not None
         states = Home.LEAVES if self.terminal else Home.STATES
-        size, home = ("nx", states) if on_states else ("nu", Home.INPUTS)
         if on_states and on_inputs:
             size = "1"
             home = Home.NODES
+        else:
+            size = "nx" if on_states else "nu"
+            home = states if on_states else Home.INPUTS
         weight = Field((size,), home, NONNEGATIVE, scalar=True)
         return {
             **bound_fields("x_min", "x_max", "nx", states),
@@ -157,7 +159,7 @@ class SoftBox(Penalty):
 
 
 def _bounds(data: Mapping[str, Table], variable: str) -> tuple[range, Tensor, Tensor] | None:
-    """The nodes, and the two bounds `(count|1, size, batch|1)`, of "x" or "u", if it has any."""
+    """Give the nodes, and the two bounds `(count|1, size, batch|1)`, of "x" or "u", if it has any."""
     lower = data.get(f"{variable}_min")
     upper = data.get(f"{variable}_max")
     given = lower or upper

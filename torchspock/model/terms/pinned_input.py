@@ -21,14 +21,17 @@ _FAR_BOUND = 1e3
 
 
 def bound_sizes(offset: Tensor) -> Tensor:
-    """The size of each bound plus that of a near opposite one. `offset` has `(-lower, upper)` on its second axis."""
+    """Give the size of each bound plus that of a near opposite one.
+
+    `offset` has `(-lower, upper)` on its second axis.
+    """
     sizes = offset.detach().abs()
     return sizes + torch.where(sizes < _FAR_BOUND, sizes, 0.0).roll(sizes.shape[1] // 2, 1)
 
 
 @torch.no_grad()
 def is_violated(rows: Rows, point: Tensor, sizes: Tensor) -> Tensor:
-    """Booleans `(batch|1,)`: whether `point`, the root's `(fixed, batch|1)`, breaks an active row there.
+    """Say, as booleans `(batch|1,)`, whether `point`, the root's `(fixed, batch|1)`, breaks an active row there.
 
     `sizes`, `(count|1, rows, batch|1)`, are those of the rows' bounds, and zero where they have none.
     """
@@ -63,7 +66,7 @@ def is_violated(rows: Rows, point: Tensor, sizes: Tensor) -> Tensor:
 
 
 def _meets_exponential_cone(values: Tensor, tolerance: Tensor) -> Tensor:
-    """Booleans `(copies, batch)`: whether the cone has a point within `tolerance` of `values`, `(copies, 3, batch)`."""
+    """Say whether the cone comes within `tolerance` of `values`: `(copies, 3, batch)` to booleans `(copies, batch)`."""
     x, least_y, _ = (values - tolerance).unbind(1)
     _, most_y, z = (values + tolerance).unbind(1)
     # The cone is `x <= y log(z / y)`, whose right side is largest at `y = z / e`.

@@ -97,7 +97,7 @@ def _add(builder: Builder, nodes: range, rows: Tensor, active: Tensor) -> None:
 def _add_tail(
     builder: Builder, nodes: range, room: Tensor, active: Tensor, p: Tensor, level: Tensor, first: int
 ) -> None:
-    """Rockafellar and Uryasev's form without its threshold: `room[k] + level v[k] >= sum(p v)`, for some `v >= 0`."""
+    """Add `room[k] + level v[k] >= sum(p v)` for some `v >= 0`: Rockafellar and Uryasev's form, less its threshold."""
     children, size = room.shape[1:3]
     width = first + children * size
     excess = builder.select(slice(first, width), nodes).values.unflatten(1, (children, size))

@@ -17,7 +17,7 @@ _SUM_TOLERANCE = 1e-5
 
 
 def as_count(name: str, value: Any) -> int:
-    """`value` as a positive integer."""
+    """Check that `value` is a positive integer, and give it as an `int`."""
     refuse_masked(name, value)
     if isinstance(value, torch.Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -27,7 +27,7 @@ def as_count(name: str, value: Any) -> int:
 
 
 def as_stop(horizon: Any, stop: Any) -> int:
-    """The number of stages that branch."""
+    """Check and give the number of stages that branch."""
     horizon = as_count("horizon", horizon)
     stop = horizon if stop is None else min(as_count("stop", stop), horizon)
     check_horizon("horizon", horizon)
@@ -35,7 +35,7 @@ def as_stop(horizon: Any, stop: Any) -> int:
 
 
 def as_branching(branching: Any) -> list[int]:
-    """The number of children at each stage."""
+    """Check and give the number of children at each stage."""
     refuse_masked("branching", branching)
     entries = branching.tolist() if isinstance(branching, torch.Tensor | np.ndarray) else branching
     if not isinstance(entries, list | tuple | range) or len(entries) == 0:
@@ -45,7 +45,7 @@ def as_branching(branching: Any) -> list[int]:
 
 
 def as_numbers(name: str, value: Any) -> np.ndarray:
-    """A float64 copy of a tensor, an array or nested lists."""
+    """Copy a tensor, an array or nested lists to a float64 array."""
     refuse_masked(name, value)
     try:
         array = np.asarray(_without_tensors(value))
@@ -58,7 +58,7 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
 
 
 def as_indices(name: str, value: Any) -> np.ndarray:
-    """An int64 copy of a vector of whole numbers."""
+    """Copy a vector of whole numbers to an int64 array."""
     array = as_numbers(name, value)
     if array.ndim != 1:
         raise ValueError(f"{name} must have shape (num_nodes,), got {array.shape}")
@@ -68,7 +68,7 @@ def as_indices(name: str, value: Any) -> np.ndarray:
 
 
 def as_distribution(name: str, value: Any) -> np.ndarray:
-    """A vector of probabilities that sums to 1."""
+    """Check and give a vector of probabilities that sums to 1."""
     array = as_numbers(name, value)
     if array.ndim != 1 or array.size == 0:
         raise ValueError(f"{name} must have shape (num_events,), got {array.shape}")
@@ -76,13 +76,13 @@ def as_distribution(name: str, value: Any) -> np.ndarray:
 
 
 def as_rows(name: str, matrix: np.ndarray) -> np.ndarray:
-    """A matrix whose rows are distributions."""
+    """Check and give a matrix whose rows are distributions."""
     rows = np.arange(len(matrix)).repeat(matrix.shape[1])
     return normalised(name, matrix.ravel(), rows, " in row {}").reshape(matrix.shape) if matrix.size else matrix
 
 
 def normalised(name: str, probabilities: np.ndarray, groups: np.ndarray, where: str) -> np.ndarray:
-    """`probabilities` without the rounding error in each group's sum. `where` formats a group's number for messages."""
+    """Check that each group sums to 1, and remove the rounding error. `where` formats a group's number in messages."""
     is_bad = ~(np.isfinite(probabilities) & (probabilities >= 0))
     if is_bad.any():
         first = is_bad.argmax()

@@ -9,7 +9,7 @@ _LLOYD_WORK = 200_000_000
 
 
 def cluster_paths(samples: np.ndarray, branching: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The parents, conditional probabilities and values of a tree for `samples`, `(paths, horizon, dim)`."""
+    """Give the parents, conditional probabilities and values of a tree for `samples`, `(paths, horizon, dim)`."""
     # Merging repeated paths also sorts them, so that their order cannot matter.
     paths, counts = np.unique(samples, axis=0, return_counts=True)
     num_paths, horizon, dim = paths.shape
@@ -39,12 +39,13 @@ def cluster_paths(samples: np.ndarray, branching: list[int]) -> tuple[np.ndarray
         parents += [start + owners, start + len(masses) + np.arange(chain)]
         conditional += [child_masses / masses[owners], np.ones(chain)]
         values.append(means.reshape(len(owners), -1, dim).swapaxes(0, 1).reshape(-1, dim))
-        masses, start = child_masses, start + len(masses) + chain
+        start += len(masses) + chain
+        masses = child_masses
     return np.concatenate(parents), np.concatenate(conditional), np.concatenate(values)
 
 
 def _standardised(paths: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """`paths` with unit spread in each dimension, so that their units do not matter."""
+    """Scale `paths` to unit spread in each dimension, so that their units do not matter."""
     sizes = np.abs(paths).max((0, 1))
     paths = paths / np.where(sizes > 0, sizes, 1)
     paths = paths - paths[0]
@@ -81,7 +82,7 @@ def _split(points: np.ndarray, counts: np.ndarray, nodes: np.ndarray, children: 
 
 
 def _refine(points: np.ndarray, counts: np.ndarray, nodes: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Lloyd's iterations within each node. A node keeps its clusters as they are rather than lose one."""
+    """Run Lloyd's iterations within each node. A node keeps its clusters as they are rather than lose one."""
     owners = nodes[_members(labels)]
     sizes = np.bincount(owners)
     last = (sizes.cumsum() - 1)[nodes]
@@ -104,7 +105,7 @@ def _refine(points: np.ndarray, counts: np.ndarray, nodes: np.ndarray, labels: n
 
 
 def _members(labels: np.ndarray) -> np.ndarray:
-    """The first point of each cluster."""
+    """Give the first point of each cluster."""
     members = np.full(labels.max() + 1, len(labels))
     np.minimum.at(members, labels, np.arange(len(labels)))
     return members
@@ -123,7 +124,7 @@ def _means(points: np.ndarray, counts: np.ndarray, labels: np.ndarray) -> np.nda
 
 
 def _residuals(points: np.ndarray, counts: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Each point less its cluster's mean, accurate relative to the cluster's own spread."""
+    """Give each point minus its cluster's mean, accurate relative to the cluster's own spread."""
     offsets = points - points[_members(labels)][labels]
     return offsets - _means(offsets, counts, labels)[labels]
 

@@ -14,7 +14,7 @@ class Home(Enum):
     ROOT = "the root"
 
     def stages(self, horizon: int) -> range:
-        """The stages of those nodes."""
+        """Give the stages of those nodes."""
         if self is Home.ROOT:
             return range(1)
         first = {Home.EDGES: 1, Home.STATES: 1, Home.LEAVES: horizon}.get(self, 0)

@@ -35,9 +35,9 @@ class Families:
     """The nodes that have the same number of children."""
 
     parents: Tensor
-    """`(units,)`."""
+    """The parents' node numbers, `(units,)`."""
     children: Tensor
-    """`(units, siblings)`."""
+    """Their children's node numbers, `(units, siblings)`."""
 
 
 class TreeIndex:
@@ -54,13 +54,13 @@ class TreeIndex:
         self._stages = np.arange(tree.horizon + 1).repeat(np.diff(tree.stage_offsets))
         self._counts = np.bincount(self._parents[1:], minlength=tree.num_nonleaf)
         self.parents = self._tensor(self._parents)
-        """`(num_nodes,)`, 0 at the root."""
+        """Each node's parent, `(num_nodes,)`, and 0 at the root."""
         self.has_siblings = self._tensor(self._counts[self._parents[1:], None] > 1)
-        """`(num_nodes - 1, 1)`, for all nodes but the root."""
+        """Whether each node but the root has a sibling, `(num_nodes - 1, 1)`."""
         self.has_impossible_branch = bool((self._conditional == 0).any())
 
     def _tensor(self, array: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
-        """An ordinary tensor: one of inference mode or of a `torch.func` transform would break a later backward."""
+        """Make an ordinary tensor: one of inference mode or of a `torch.func` transform would break a backward."""
         with torch.inference_mode(False):
             return torch.func.debug_unwrap(torch.tensor(array, dtype=dtype, device=self.device))
 
@@ -75,17 +75,17 @@ class TreeIndex:
 
     @_cached
     def conditional(self, dtype: torch.dtype) -> Tensor:
-        """The tree's own conditional probabilities, `(num_nodes, 1)`."""
+        """Give the tree's own conditional probabilities, `(num_nodes, 1)`."""
         return self._tensor(self._conditional[:, None], dtype)
 
     @_cached
     def entries(self, layout: str, nodes: range) -> Tensor:
-        """Each node's entry, `(count,)`, in a table by "event", by "stage" or by "pair" of the two."""
+        """Give each node's entry, `(count,)`, in a table by "event", by "stage" or by "pair" of the two."""
         return self._tensor(self._entries(layout, nodes))
 
     @_cached
     def entries_of_pairs(self, layout: str, nodes: range) -> Tensor:
-        """The entry, in a table by "event" or by "stage", of each pair of the two that occurs among `nodes`."""
+        """Give the entry, in a table by "event" or by "stage", of each pair of the two that occurs among `nodes`."""
         _, first = np.unique(self._entries("pair", nodes), return_index=True)
         return self._tensor(self._entries(layout, nodes)[first])
 
@@ -98,13 +98,13 @@ class TreeIndex:
 
     @_cached
     def branching_stages(self) -> tuple[Tensor, Tensor]:
-        """The nodes of every stage in which some node has a sibling, and their parents, both `(units,)`."""
+        """Give the nodes of every stage in which some node has a sibling, and their parents, both `(units,)`."""
         children = np.flatnonzero(np.isin(self._stages, self._stages[np.flatnonzero(self._counts > 1)] + 1))
         return self._tensor(children), self._tensor(self._parents[children])
 
     @_cached
     def families(self, parents: range) -> dict[int, Families]:
-        """The given nonleaf nodes, grouped by their number of children."""
+        """Group the given nonleaf nodes by their number of children."""
         groups = {}
         for size in np.unique(self._counts[parents.start : parents.stop]).tolist():
             children = self._children(parents, size)
@@ -113,9 +113,10 @@ class TreeIndex:
 
     @_cached
     def broods(self) -> list[tuple[range, Tensor, Tensor]]:
-        """Runs of nonleaf stages with one largest number of children: the nodes, their children, and which exist.
+        """Split the nonleaf stages into runs whose largest number of children is the same.
 
-        The last two are `(nodes, most children)`. A node with fewer repeats its last.
+        Each run gives its nodes, their children, and which of those exist. The last two are `(nodes, most children)`.
+        A node with fewer children repeats its last.
         """
         offsets = np.array(self.tree.stage_offsets)
         runs = []
@@ -131,7 +132,7 @@ class TreeIndex:
 
     @_cached
     def distinct_families(self, size: int, probabilities: str | None) -> tuple[Tensor, Tensor]:
-        """One family of `size` children for each distinct distribution, `(kinds, size)`, and each family's kind.
+        """Give a family of `size` children for each distinct distribution, `(kinds, size)`, and each family's kind.
 
         `probabilities` is what the problem's own probabilities vary with, or `None` for those of the tree.
         """
@@ -146,7 +147,7 @@ class TreeIndex:
 
     @_cached
     def distributions(self, probabilities: str | None) -> list[tuple[list[list[float]], list[list[int]]]]:
-        """For each number of children above 1, its `distinct_families` in plain numbers, which a trace can hold.
+        """Give the `distinct_families` of each number of children above 1 as plain numbers, which a trace can hold.
 
         They are the tree's own probabilities, and their entries among the problem's.
         """

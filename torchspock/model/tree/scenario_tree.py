@@ -70,7 +70,7 @@ class ScenarioTree:
 
     @classmethod
     def iid(cls, probabilities: ArrayLike, horizon: int, stop: int | None = None) -> ScenarioTree:
-        """Independent events with the given `probabilities`, `(num_events,)`. Impossible events get no branch.
+        """Build a tree of independent events with `probabilities`, `(num_events,)`. Impossible events get no branch.
 
         The tree branches for the first `stop` stages, by default all. After that a node has one child, which repeats
         its event. `probabilities` may also be `(stop, num_events)`, one distribution for each of those stages.
@@ -92,7 +92,7 @@ class ScenarioTree:
 
     @classmethod
     def markov(cls, transition: ArrayLike, initial: ArrayLike, horizon: int, stop: int | None = None) -> ScenarioTree:
-        """A Markov chain of events. Impossible transitions get no branch.
+        """Build the tree of a Markov chain of events. Impossible transitions get no branch.
 
         `transition[a, b]` is the probability that event `b` follows event `a`, and `initial`, `(num_events,)`, is the
         distribution of the first event. `stop` is as in `iid`. `transition` may also be
@@ -114,7 +114,7 @@ class ScenarioTree:
 
     @classmethod
     def from_branching(cls, branching: Sequence[int]) -> ScenarioTree:
-        """Each node of stage `t` has `branching[t]` equally likely children."""
+        """Build a tree in which each node of stage `t` has `branching[t]` equally likely children."""
         counts = checks.as_branching(branching)
         widths = [1.0]
         for count in counts:
@@ -126,7 +126,7 @@ class ScenarioTree:
 
     @classmethod
     def from_samples(cls, samples: ArrayLike, branching: Sequence[int]) -> ScenarioTree:
-        """A tree that approximates equally likely paths, `(paths, horizon, dim)`, by deterministic clustering.
+        """Build a tree that approximates equally likely paths, `(paths, horizon, dim)`, by deterministic clustering.
 
         Each node of stage `t` shares its paths among `branching[t]` children, or fewer if too few of them differ. A
         node's probability is its share of the paths, and its entry of `values`, `(num_nodes, dim)`, is their mean at
@@ -147,7 +147,7 @@ class ScenarioTree:
 
     @classmethod
     def _from_chain(cls, table: np.ndarray, row_after: np.ndarray, horizon: int, stop: int) -> ScenarioTree:
-        """The first event is drawn from `table[0]`, and the one after `e` from `table[row_after[stage][e]]`.
+        """Build a tree whose first event is from `table[0]`, and that after `e` from `table[row_after[stage][e]]`.
 
         The last entry of `row_after` holds for all later stages.
         """
@@ -171,7 +171,8 @@ class ScenarioTree:
             events.append(branch_events[first_branch[rows[local]] + _sibling_positions(local)])
             conditional.append(table[rows[local], events[-1]])
             parents.append(start + local)
-            rows, start = row_after[min(stage, len(row_after) - 1), events[-1]], start + len(rows)
+            start += len(rows)
+            rows = row_after[min(stage, len(row_after) - 1), events[-1]]
         tail = len(rows) * (horizon - stop)
         tree = cls(
             np.concatenate([*parents, start + np.arange(tail)]),
@@ -208,12 +209,12 @@ class ScenarioTree:
 
     @property
     def parents(self) -> Tensor:
-        """`(num_nodes,)`, -1 at the root."""
+        """Each node's parent, `(num_nodes,)`, and -1 at the root."""
         return torch.from_numpy(self._parents.copy())
 
     @property
     def stages(self) -> Tensor:
-        """`(num_nodes,)`."""
+        """Each node's stage, `(num_nodes,)`."""
         return torch.from_numpy(np.arange(self.horizon + 1).repeat(np.diff(self._offsets)))
 
     @property
@@ -240,14 +241,14 @@ class ScenarioTree:
         return torch.from_numpy(probabilities)
 
     def scenarios(self) -> Tensor:
-        """The nodes of every path from the root to a leaf, `(num_leaves, horizon + 1)`."""
+        """Give the nodes of every path from the root to a leaf, `(num_leaves, horizon + 1)`."""
         path = [np.arange(self.num_nonleaf, self.num_nodes)]
         for _ in range(self.horizon):
             path.append(self._parents[path[-1]])
         return torch.from_numpy(np.stack(path[::-1], axis=1))
 
     def _has_shape_of(self, other: ScenarioTree) -> bool:
-        """Whether the two have the same parents, whatever their probabilities, events and values."""
+        """Say whether the two have the same parents, whatever their probabilities, events and values."""
         return self._shape_digest == other._shape_digest
 
     def __eq__(self, other: object) -> bool:
@@ -310,8 +311,9 @@ def _unpacked(text: str, dtype: str, shape: list[int]) -> np.ndarray:
 
 
 def restored_tree(state: Sequence[Any]) -> ScenarioTree:
-    """The tree whose `__getstate__` gave `state`, which may have been JSON since."""
-    (tree := object.__new__(ScenarioTree)).__setstate__(tuple(state))
+    """Restore the tree whose `__getstate__` gave `state`, which may have been JSON since."""
+    tree = object.__new__(ScenarioTree)
+    tree.__setstate__(tuple(state))
     return tree
 
 
@@ -320,7 +322,7 @@ def _sibling_positions(parents: np.ndarray) -> np.ndarray:
 
 
 def _count_chain_nodes(possible: np.ndarray, row_after: np.ndarray, horizon: int, stop: int) -> float:
-    """The size of the tree that `_from_chain` would build, from the number of nodes that draw from each row."""
+    """Count the nodes that `_from_chain` would build, from the number of nodes that draw from each row."""
     rows, events = np.nonzero(possible)
     nodes_per_row = np.eye(1, len(possible))[0]
     total = width = 1.0
@@ -335,7 +337,7 @@ def _count_chain_nodes(possible: np.ndarray, row_after: np.ndarray, horizon: int
 
 
 def _stage_offsets(parents: np.ndarray) -> tuple[int, ...]:
-    """Where each stage starts, once `parents` is known to describe a tree in the right order."""
+    """Check that `parents` describes a tree in the right order, and give the first node of each stage."""
     num_nodes = len(parents)
     checks.check_size("parents", num_nodes, "Stop branching at an earlier stage, as `stop` does in iid")
     if num_nodes < 2 or parents[0] != -1:
