@@ -39,7 +39,7 @@ def heuristic_policy() -> Callable[[Tensor], Decision]:
 
 
 def trained_mlp(folder: Path, seed: int, frames: int) -> Callable[[Tensor], Decision]:
-    """Goes on from the longest run in `folder` that is no longer than `frames`, and logs to TensorBoard there."""
+    """Train on from the longest run in `folder` that is no longer than `frames`, and log to TensorBoard there."""
     done = max((int(path.stem) for path in folder.glob("*.zip") if int(path.stem) <= frames), default=0)
     envs = make_vec_env(Touchdown, ENVIRONMENTS, seed=1000 * seed + done)
     model = PPO.load(folder / f"{done}.zip", envs) if done else PPO("MlpPolicy", envs, seed=seed, **ZOO)  # type: ignore[arg-type]

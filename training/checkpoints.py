@@ -14,13 +14,13 @@ FILE_NAME = "checkpoint.pt"
 
 
 def knobs_of(policy: object) -> list[list[Any]]:
-    """What gives a policy's saved offsets their meaning."""
+    """List each knob's name, nominal value and domain, which give a policy's saved offsets their meaning."""
     knobs = getattr(getattr(policy, "controller", None), "knobs", {})
     return [[name, float(knob.nominal), knob.domain] for name, knob in knobs.items()]
 
 
 def check_knobs(path: Path, saved: dict[str, Any], policy: object) -> None:
-    """Release 0.1 saved none, and had only tasks whose knobs are fixed."""
+    """Refuse a checkpoint with other knobs. Release 0.1 saved none, and had only tasks whose knobs are fixed."""
     if "knobs" in saved and saved["knobs"] != (present := knobs_of(policy)):
         raise UsageError(f"{path} was trained with the knobs {saved['knobs']}, but the controller now has {present}")
 
@@ -36,7 +36,7 @@ def save_checkpoint(path: Path, contents: dict[str, Any]) -> None:
 
 
 def load_checkpoint(path: Path) -> dict[str, Any]:
-    """The contents of the file `path`, with every tensor on the CPU."""
+    """Give the contents of the file `path`, with every tensor on the CPU."""
     if not path.is_file():
         raise UsageError(f"there is no checkpoint file at {path}")
     try:

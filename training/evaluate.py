@@ -29,7 +29,7 @@ class Options(arguments.Options):
 
 
 def load_policy(path: Path | str) -> tuple[str, nn.Module]:
-    """A checkpoint's task, and its policy on the CPU. This imports the module of a task that is the user's own."""
+    """Give a checkpoint's task, and its policy on the CPU. This imports the module of a task that is the user's own."""
     saved = load_checkpoint(path := Path(path))
     env = saved["options"]["env"]
     policy = POLICIES[saved["policy_kind"]](env)
@@ -42,7 +42,7 @@ def load_policy(path: Path | str) -> tuple[str, nn.Module]:
 def evaluate(
     env: str, policy: nn.Module, episodes: int, split: Purpose = "test", device: str = "cpu"
 ) -> dict[str, float]:
-    """The metrics of `policy`, without exploration. Every policy meets the same episodes."""
+    """Give the metrics of `policy`, without exploration. Every policy meets the same episodes."""
     return rollout(find_task(env).simulator(device), policy.to(device), episodes, stream(split)).metrics()
 
 

@@ -32,7 +32,7 @@ class Options(TrainingOptions):
 
 
 def hidden_mask(controller: Controller) -> Tensor:
-    """Which knobs the learner must find, `(len(knobs),)`.
+    """Mark the knobs that the learner must find, `(len(knobs),)`.
 
     It is told the references: a cautious expert acts much like a bolder one that aims further from the danger.
     """
@@ -40,7 +40,7 @@ def hidden_mask(controller: Controller) -> Tensor:
 
 
 def hidden_expert(env: str, generator: torch.Generator) -> LayerPolicy:
-    """The environment's controller, with the hidden knobs drawn at random."""
+    """Give the environment's controller, with the hidden knobs drawn at random."""
     expert = LayerPolicy(env).requires_grad_(False)
     knobs = expert.controller.knobs
     expert.offsets.copy_(uniform(*EXPERT_OFFSETS, (len(knobs),), generator) * hidden_mask(expert.controller))
@@ -49,7 +49,7 @@ def hidden_expert(env: str, generator: torch.Generator) -> LayerPolicy:
 
 
 def action_errors(controller: Controller, offsets: Tensor, observations: Tensor, actions: Tensor) -> Tensor:
-    """The controller's actions less the expert's, `(count, action_size)`. A failed solve counts as doing nothing."""
+    """Give the controller's actions minus the expert's, `(count, action_size)`. A failed solve acts as zero."""
     solution = controller(observations, controller.decode(offsets))
     return solution.u0 * solution.solved[:, None] - actions
 
@@ -101,7 +101,7 @@ def train(options: Options) -> Path:
 
 
 def learned_and_hidden(path: Path) -> tuple[dict[str, float], dict[str, float]]:
-    """The learner's knobs and the expert's, from a checkpoint of this script."""
+    """Give the learner's knobs and the expert's, from a checkpoint of this script."""
     saved = load_checkpoint(path)
     controller = find_task(saved["options"]["env"]).controller()
     learned, hidden = (

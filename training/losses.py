@@ -8,7 +8,7 @@ REPORTED_LEVEL = 0.1
 
 
 def tail_weights(costs: Tensor, level: float) -> Tensor:
-    """The weights, `(count,)`, whose product with `costs`, `(count,)`, is the mean of their worst share `level`."""
+    """Give weights, `(count,)`, whose product with `costs`, `(count,)`, is the mean of their worst share `level`."""
     if not 0 < level <= 1:
         raise ValueError(f"level must be in (0, 1], got {level}")
     ranks = costs.argsort(descending=True, stable=True).argsort().to(costs.dtype)
@@ -21,7 +21,7 @@ def cvar(costs: Tensor, level: float) -> Tensor:
 
 
 def joined(part: Tensor) -> Tensor:
-    """Every process's `part` along the first axis, in the order of their ranks, without a graph."""
+    """Give every process's `part` along the first axis, in the order of their ranks, without a graph."""
     part = part.detach().contiguous()
     if not dist.is_initialized():
         return part
@@ -31,7 +31,7 @@ def joined(part: Tensor) -> Tensor:
 
 
 def mean_over_processes(values: Tensor) -> float:
-    """The mean of all their `values`, however many each has."""
+    """Give the mean of every process's `values`, however many each has."""
     total, count = joined(
         torch.stack([values.double().sum(), values.new_tensor(values.numel(), dtype=torch.float64)])[None]
     ).sum(0)
@@ -39,7 +39,7 @@ def mean_over_processes(values: Tensor) -> float:
 
 
 def cvar_share(costs: Tensor, level: float) -> Tensor:
-    """This process's loss, such that the mean over the processes is the CVaR of their joined `costs`.
+    """Give this process's loss, such that the mean over the processes is the CVaR of their joined `costs`.
 
     The tail is found in the joined batch: the mean of each process's own CVaR is a different, smaller number.
     """
@@ -48,7 +48,7 @@ def cvar_share(costs: Tensor, level: float) -> Tensor:
 
 
 def masked_mean(values: Tensor, keep: Tensor) -> Tensor:
-    """The mean of `values`, `(count,)`, where `keep` is true, or zero if it never is."""
+    """Give the mean of `values`, `(count,)`, where `keep` is true, or zero if it never is."""
     return values[keep].sum() / keep.sum().clamp(min=1)
 
 

@@ -25,6 +25,6 @@ class Network(nn.Module):
         self.layers = nn.Sequential(nn.Linear(len(scale), WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH), nn.ReLU(), head)
 
     def forward(self, *inputs: Tensor) -> Tensor:
-        """`(batch, outputs)`, in the dtype of the inputs. The weights are float32."""
+        """Map the inputs, each `(batch, size)`, to `(batch, outputs)` in their dtype. The weights are float32."""
         joined = torch.cat(inputs, dim=-1)
         return self.layers(joined.to(self.scale.dtype) / self.scale).to(joined.dtype)

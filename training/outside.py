@@ -66,7 +66,7 @@ def _trained(env: str, folder: Path, seed: int, **changes: Any) -> Policy:
 
 
 def _test(simulator: Simulator, policy: Policy, count: int) -> np.ndarray:
-    """Each episode's reward, and whether it crashed, `(2, count)`."""
+    """Give each episode's reward, and whether it crashed, `(2, count)`."""
     with torch.no_grad():
         episodes = rollout(simulator, policy, count, stream("test"))
     return np.stack([-episodes.costs.sum(1), episodes.violations.any(1)])
@@ -91,7 +91,7 @@ def _fly(name: str, seed: int, options: Options) -> np.ndarray:
 
 @torch.no_grad()
 def profits(env: str, policy: Policy) -> np.ndarray:
-    """On the published seeds."""
+    """Give the policy's total profit on each of the published seeds."""
     simulator = find_task(env).simulator()
     assert isinstance(simulator, GymnasiumBatch)
     observation = simulator.reset_to(PUBLISHED_SEEDS)
@@ -103,7 +103,7 @@ def profits(env: str, policy: Policy) -> np.ndarray:
 
 
 def fitted_to_stocks(env: str, demand: float, seed: int, episodes: int = 16) -> LayerPolicy:
-    """Starts from a belief in `demand`, and after each period descends on the error of the stocks that it planned."""
+    """Start from a belief in `demand`, and after each period descend on the error of the planned stocks."""
     policy = LayerPolicy(env)
     simulator = find_task(env).simulator()
     policy.offsets.data[0] = np.log(demand / policy.controller.knobs["demand"].nominal)
@@ -140,12 +140,15 @@ def mean(rewards: np.ndarray) -> np.ndarray:
 
 
 def tail(rewards: np.ndarray) -> np.ndarray:
-    """The mean of the worst tenth along the last axis."""
+    """Give the mean of the worst tenth along the last axis."""
     return np.sort(rewards)[..., : max(round(REPORTED_LEVEL * rewards.shape[-1]), 1)].mean(-1)
 
 
 def paired_interval(ours: np.ndarray, theirs: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> str:
-    """Of the lead of `ours`. Both are `(seeds, episodes)`: the episodes are resampled together, and the seeds apart."""
+    """Format the lead of `ours` with its 95% bootstrap interval.
+
+    Both are `(seeds, episodes)`. The episodes are resampled together, and the seeds apart.
+    """
     rng = np.random.default_rng(0)
     leads = []
     for picks in rng.integers(ours.shape[1], size=(RESAMPLES, ours.shape[1])):

@@ -47,7 +47,7 @@ class LayerPolicy(nn.Module):
         return Decision(self.action_of(solution), solution.solved, solution.iterations, knobs)
 
     def action_of(self, solution: ts.Solution) -> Tensor:
-        """The first inputs, from the environment's own units to [-1, 1]."""
+        """Map the first inputs from the environment's own units to actions in [-1, 1], `(batch, action_size)`."""
         if not isinstance(solution, ts.Solution):
             raise UsageError(f"Task's controller must return the whole Solution, but gave a {type(solution).__name__}")
         if solution.u0.ndim != 2 or solution.u0.shape[1] < len(self.centre):

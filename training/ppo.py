@@ -38,7 +38,7 @@ class Options(TrainingOptions):
 
 
 def averse_costs(episodes: Episodes, level: float, weight: float) -> Tensor:
-    """Costs `(batch, length)` whose mean total has the gradient of `(1 - weight) mean + weight CVaR(level)`.
+    """Give costs `(batch, length)` whose mean total has the gradient of `(1 - weight) mean + weight CVaR(level)`.
 
     By Rockafellar and Uryasev, the CVaR is the quantile plus the mean excess over it, divided by the level.
     """
@@ -49,13 +49,13 @@ def averse_costs(episodes: Episodes, level: float, weight: float) -> Tensor:
     return (1 - weight) * episodes.costs + weight * excess[:, None] * episodes.is_last
 
 
-def excess_costs(episodes: Episodes, costs: Tensor, values: Tensor, discount: float, trace: float) -> Tensor:
-    """Generalised advantages, as costs, `(batch, length)`, from the critic's `values`, `(batch, length + 1)`."""
+def gae_advantages(episodes: Episodes, costs: Tensor, values: Tensor, discount: float, gae_lambda: float) -> Tensor:
+    """Give GAE's advantages, as costs, `(batch, length)`, from the critic's `values`, `(batch, length + 1)`."""
     following = values[:, 1:] * (episodes.observations[:, 1:, -1] < 1)  # a truncation keeps its value
     errors = (costs + discount * following - values[:, :-1]) * episodes.running
     found = [torch.zeros_like(costs[:, 0])]
     for error in reversed(errors.unbind(1)):
-        found.append(error + discount * trace * found[-1])
+        found.append(error + discount * gae_lambda * found[-1])
     return torch.stack(found[:0:-1], dim=1)
 
 
@@ -99,30 +99,30 @@ def train(options: Options) -> Path:
         # The first critic knows nothing, so it is fitted to whole returns before it judges any action.
         with torch.no_grad():
             values = critic(states)[..., 0]
-            excess = excess_costs(episodes, costs, values, options.discount, options.trace if run.step else 1.0)
+            advantages = gae_advantages(episodes, costs, values, options.discount, options.trace if run.step else 1.0)
         visited = states[:, :-1][is_step]
-        targets = (values[:, :-1] + excess)[is_step]
+        targets = (values[:, :-1] + advantages)[is_step]
         for rows in torch.randint(len(targets), (CRITIC_UPDATES, CRITIC_BATCH), generator=own):
             critic_loss = descend(
                 critic, critic_optimizer, (critic(visited[rows])[:, 0] - targets[rows]).square().mean()
             )
         if not run.step:
             with torch.no_grad():
-                excess = excess_costs(episodes, costs, critic(states)[..., 0], options.discount, options.trace)
+                advantages = gae_advantages(episodes, costs, critic(states)[..., 0], options.discount, options.trace)
 
-        excess = excess[is_step] - mean_over_processes(excess[is_step])
-        excess = excess / (math.sqrt(mean_over_processes(excess.square())) + 1e-12)
+        advantages = advantages[is_step] - mean_over_processes(advantages[is_step])
+        advantages = advantages / (math.sqrt(mean_over_processes(advantages.square())) + 1e-12)
         drawn = episodes.drawn[is_step]
         was_solved = episodes.solved[is_step]
         before = log_density(drawn, episodes.means[is_step])
         for _ in range(options.epochs):
-            for rows in torch.randperm(len(excess), generator=own).tensor_split(options.updates):
+            for rows in torch.randperm(len(advantages), generator=own).tensor_split(options.updates):
                 decision = policy(visited[rows, :-1])
                 if not decision.action.requires_grad:
                     raise UsageError("Task's controller uses none of its knobs, so there is nothing to learn")
                 ratio = (log_density(drawn[rows], decision.action) - before[rows]).clamp(max=20).exp()
                 worse = torch.maximum(
-                    ratio * excess[rows], ratio.clamp(1 - options.clip, 1 + options.clip) * excess[rows]
+                    ratio * advantages[rows], ratio.clamp(1 - options.clip, 1 + options.clip) * advantages[rows]
                 )
                 loss = descend(policy, optimizer, worse[decision.solved & was_solved[rows]].sum() / max(len(rows), 1))
         run.log(episodes.metrics() | {"losses/critic": critic_loss, "losses/actor": loss})

@@ -13,7 +13,7 @@ from training.errors import UsageError
 
 @contextmanager
 def process_group(device: str) -> Iterator[None]:
-    """Joins the group that torchrun has described, if any."""
+    """Join the group that torchrun has described, if any."""
     if "LOCAL_RANK" not in os.environ:
         yield
         return
@@ -28,7 +28,7 @@ def process_group(device: str) -> Iterator[None]:
 
 
 def own_share(episodes: int) -> slice:
-    """Every process draws the same episodes and runs these of them."""
+    """Give the episodes that this process runs, out of those that every process draws alike."""
     rank, processes = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
     if episodes % processes:
         raise UsageError(f"--episodes must be a multiple of the {processes} processes, got {episodes}")

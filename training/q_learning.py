@@ -25,7 +25,10 @@ class Options(OffPolicyOptions):
 
 
 def advantage(policy: LayerPolicy, batch: Transitions) -> tuple[Tensor, Tensor]:
-    """How much more each action costs than the best, by the layer, and whether both were solved. Each `(count,)`."""
+    """Give how much more each action costs than the best, by the layer, and whether both were solved.
+
+    Each `(count,)`.
+    """
     knobs = policy.knobs(batch.observation)
     free = policy.controller(batch.observation, knobs)
     if free.u0.shape != batch.action.shape:
@@ -51,10 +54,10 @@ def train(options: Options) -> Path:
     def state_value(observation: Tensor) -> Tensor:
         return simulator.cost_scale * network(observation)[:, 0]
 
-    def temporal_difference_loss(batch: Transitions, excess: Tensor, solved: Tensor) -> Tensor:
+    def temporal_difference_loss(batch: Transitions, advantages: Tensor, solved: Tensor) -> Tensor:
         with torch.no_grad():
             target = batch.cost + options.discount * batch.continues * state_value(batch.next_observation)
-        return masked_mean((excess + state_value(batch.observation) - target).square(), solved)
+        return masked_mean((advantages + state_value(batch.observation) - target).square(), solved)
 
     parts = {"policy": policy, "state_value": network, "replay": replay}
     parts |= {"optimizer": optimizer, "critic_optimizer": critic_optimizer}
@@ -71,10 +74,10 @@ def train(options: Options) -> Path:
         # Solves are the dear part, so the network's updates share one large batch of them.
         pool = replay.sample(options.pool_size, run.generator)
         with torch.no_grad():
-            excess, solved = advantage(policy, pool)
+            advantages, solved = advantage(policy, pool)
         for _ in range(options.critic_updates):
             rows = torch.randint(options.pool_size, (options.batch_size,), generator=run.generator)
-            loss = temporal_difference_loss(pool.select(rows), excess[rows], solved[rows])
+            loss = temporal_difference_loss(pool.select(rows), advantages[rows], solved[rows])
             descend(critic_optimizer, loss)
         run.log(episodes.metrics())
         run.log({"losses/critic": loss.item(), "solver/masked": (~solved).double().mean().item()})

@@ -26,15 +26,15 @@ class Episodes(NamedTuple):
 
     @property
     def is_last(self) -> Tensor:
-        """Booleans, `(batch, length)`."""
+        """Whether each step is its episode's last, `(batch, length)`."""
         return self.running & ~torch.nn.functional.pad(self.running[:, 1:], (0, 1))
 
     def num_steps(self) -> int:
-        """Over every process."""
+        """Count the steps of every process's episodes."""
         return int(joined(self.running.sum(1)).sum())
 
     def metrics(self) -> dict[str, float]:
-        """Statistics over the episodes of every process, under their TensorBoard names."""
+        """Give statistics over the episodes of every process, under their TensorBoard names."""
         costs = joined(self.costs.sum(1))
         per_step = {"solver/iterations": self.iterations, "solver/failures": ~self.solved}
         per_step |= {f"parameters/{name}": values for name, values in self.knobs.items()}
@@ -47,7 +47,7 @@ class Episodes(NamedTuple):
 
 
 def perturbed(action: Tensor, deviation: Tensor | float, generator: torch.Generator) -> Tensor:
-    """`action` plus Gaussian noise, of the same shape."""
+    """Give `action` plus Gaussian noise, of the same shape."""
     return action + deviation * normal(1.0, action.shape, generator).to(action.device)
 
 
@@ -89,7 +89,7 @@ def rollout(
 
 
 def _decide_for(running: Tensor, policy: Callable[[Tensor], Decision], observation: Tensor) -> Decision:
-    """The other episodes cost no solve, and get zeros."""
+    """Ask the policy about the running episodes only. The others cost no solve, and get zeros."""
 
     def spread(part: Tensor) -> Tensor:
         return part.new_zeros(len(running), *part.shape[1:]).index_put((running,), part)

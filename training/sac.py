@@ -48,13 +48,13 @@ class Exploration(nn.Module):
         self.log_temperature = nn.Parameter(torch.tensor(math.log(FIRST_TEMPERATURE)))
 
     def forward(self, observation: Tensor) -> Tensor:
-        """The deviations, `(batch, action_size)`."""
+        """Give the deviations, `(batch, action_size)`."""
         low, high = LOG_DEVIATIONS
         return (low + (high - low) * self.network(observation).sigmoid()).exp()
 
 
 def entropy(deviation: Tensor) -> Tensor:
-    """Of the noise, before the action is clipped: `(...)` from `(..., action_size)`."""
+    """Give the noise's entropy before the action is clipped: `(...)` from `(..., action_size)`."""
     return torch.distributions.Normal(0.0, deviation).entropy().sum(-1)
 
 
@@ -74,18 +74,18 @@ class Critics(nn.Module):
         self.register_buffer("fractions", (edges[1:] + edges[:-1]) / 2, persistent=False)
 
     def forward(self, observation: Tensor, action: Tensor) -> Tensor:
-        """`(2, batch, QUANTILES)`."""
+        """Give both critics' quantiles of the cost-to-go, `(2, batch, QUANTILES)`."""
         return self.cost_scale * torch.stack([network(observation, action) for network in self.networks])
 
     def loss(self, observation: Tensor, action: Tensor, targets: Tensor) -> Tensor:
-        """The quantile Huber loss, `(batch,)`, against `targets`, `(batch, QUANTILES)`, which have the same masses."""
+        """Give the quantile Huber loss, `(batch,)`, against `targets`, `(batch, QUANTILES)`, of the same masses."""
         errors = self(observation, action).float()[..., None] - targets.float()[:, None]
         weights = ((errors > 0).float() - self.fractions[:, None].float()).abs() * self.masses.float()
         sizes = nn.functional.smooth_l1_loss(errors, torch.zeros_like(errors), reduction="none", beta=HUBER_WIDTH)
         return (weights * sizes).sum(-1).mean((0, 2))
 
-    def gloomier_cvar(self, quantiles: Tensor, level: float) -> Tensor:
-        """The CVaR of the even mixture of a batch, `(2, batch, QUANTILES)`, by the critic that puts it higher."""
+    def larger_cvar(self, quantiles: Tensor, level: float) -> Tensor:
+        """Give the larger of the twin critics' CVaRs of a batch's even mixture, from `(2, batch, QUANTILES)`."""
         if (count := quantiles.shape[1]) == 0:
             return quantiles.sum()
         return ts.AVaR(level).measure(quantiles.flatten(1), self.masses.repeat(count) / count).max()
@@ -159,7 +159,7 @@ def train(options: Options) -> Path:
             totals = (batch.spent[:, None] + to_go)[:, decision.solved]
             temperature_loss = exploration.log_temperature * (entropy(deviation).detach() - target_entropy)
             entropy_loss = masked_mean(temperature_loss - temperature * entropy(deviation), decision.solved)
-            actor_loss = critics.gloomier_cvar(totals, options.cvar_level) + entropy_loss
+            actor_loss = critics.larger_cvar(totals, options.cvar_level) + entropy_loss
             descend(actor_optimizer, actor_loss)
         run.log({"losses/actor": actor_loss.item(), "parameters/temperature": temperature.item()})
     return run.path

@@ -41,7 +41,7 @@ class Row:
         return " ".join([self.script.__name__.removeprefix("training."), *words])
 
     def train(self, seed: int, options: Options) -> Path:
-        """The checkpoint of this row's finished run."""
+        """Finish this row's run, and give its checkpoint's path."""
         assert self.script is not None
         logdir = Path(options.logdir) / f"{self.env}-{self.name.replace(' ', '-')}-{seed}"
         common = {"env": self.env, "seed": seed, "logdir": str(logdir), "device": options.device, "resume": True}
@@ -65,7 +65,7 @@ ROWS = [
 
 
 def measure(row: Row, options: Options) -> list[Metrics]:
-    """The test metrics of each seed. The untrained layer has no seed, and is judged once."""
+    """Give the test metrics of each seed. The untrained layer has no seed, and is judged once."""
     episodes = max(options.episodes // 64, 1) if row.env == "pendulum" else options.episodes
     policies: list[nn.Module]
     if row.script is None:
@@ -76,7 +76,7 @@ def measure(row: Row, options: Options) -> list[Metrics]:
 
 
 def cell(values: list[float], digits: int = 2) -> str:
-    """The mean, followed by each seed's value if there are several."""
+    """Format the mean, followed by each seed's value if there are several."""
     mean, *each = (f"{value:.{digits}f}" for value in [statistics.mean(values), *values])
     return mean if len(each) == 1 else f"{mean} ({', '.join(each)})"
 

@@ -62,7 +62,7 @@ def is_task_name(name: str) -> bool:
 
 
 def find_task(name: str) -> Task:
-    """One of ours, or the `Task` at "package.module:name", whose module this imports."""
+    """Give one of our tasks, or the `Task` at "package.module:name", whose module this imports."""
     if name in SIMULATORS:
         return Task(SIMULATORS[name], CONTROLLERS[name])
     if not is_task_name(name):

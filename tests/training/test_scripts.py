@@ -215,7 +215,7 @@ def test_the_critics_loss_is_least_at_the_true_quantiles():
         return torch.autograd.grad(critics.loss(observation, action, quantiles[None]).sum(), bias)[0]
 
     assert (slopes(0.5) > 0).all() and (slopes(-0.5) < 0).all()
-    assert critics.gloomier_cvar(torch.stack([quantiles, quantiles - 1])[:, None], 0.25).item() == pytest.approx(8.75)
+    assert critics.larger_cvar(torch.stack([quantiles, quantiles - 1])[:, None], 0.25).item() == pytest.approx(8.75)
 
 
 @pytest.mark.parametrize("script", [sac, q_learning], ids=lambda script: script.__name__)

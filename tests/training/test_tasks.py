@@ -87,7 +87,7 @@ def test_a_truncation_keeps_its_value_and_a_termination_does_not(episodes):
     kept = Transitions(*replay.state_dict()["columns"])
     assert len(kept.cost) == episodes.num_steps()
     assert torch.equal(kept.continues, kept.next_observation[:, 0].abs() <= 1)
-    excess = ppo.excess_costs(episodes, episodes.costs, torch.full((40, 5), 7.0), discount=1.0, trace=1.0)
+    excess = ppo.gae_advantages(episodes, episodes.costs, torch.full((40, 5), 7.0), discount=1.0, gae_lambda=1.0)
     is_truncated = episodes.observations[:, -1, 0].abs() <= 1
     torch.testing.assert_close(excess[:, 0], episodes.costs.sum(1) + 7 * is_truncated - 7)
 

@@ -59,7 +59,7 @@ class Controller(nn.Module, ABC):
         return (self._loops[-1] if self._loops else self.layer)(x0, **data)
 
     def decode(self, offsets: Tensor) -> dict[str, Tensor]:
-        """Each knob's value, `(...)`, from `offsets`, `(..., len(knobs))`. Zeros give the nominal controller."""
+        """Give each knob's value, `(...)`, from `offsets`, `(..., len(knobs))`. Zeros give the nominal controller."""
         pairs = zip(self.knobs.items(), offsets.unbind(-1), strict=True)
         return {name: knob.at(offset) for (name, knob), offset in pairs}
 
@@ -70,7 +70,7 @@ class Controller(nn.Module, ABC):
 
 @contextmanager
 def closed_loop(policy: object) -> Iterator[None]:
-    """Within it, the calls of `policy` are the steps of one batch of episodes."""
+    """Treat the calls of `policy` within this block as the steps of one batch of episodes."""
     modules = policy.modules() if isinstance(policy, nn.Module) else ()
     controllers = [module for module in modules if isinstance(module, Controller)]
     for controller in controllers:
@@ -83,10 +83,10 @@ def closed_loop(policy: object) -> Iterator[None]:
 
 
 def vector(knobs: dict[str, Tensor], *names: str) -> Tensor:
-    """The named knobs side by side, `(..., len(names))`."""
+    """Give the named knobs side by side, `(..., len(names))`."""
     return torch.stack([knobs[name] for name in names], dim=-1)
 
 
 def diagonal(knobs: dict[str, Tensor], *names: str) -> Tensor:
-    """The named knobs on a diagonal, `(..., len(names), len(names))`."""
+    """Give the named knobs on a diagonal, `(..., len(names), len(names))`."""
     return torch.diag_embed(vector(knobs, *names))

@@ -16,7 +16,7 @@ HORIZON = 6
 
 
 def model_state(cosine: Tensor, sine: Tensor, rate: Tensor) -> Tensor:
-    """The observation and the energy above that of resting upright, `(..., 4)`.
+    """Give the observation and the energy above that of resting upright, `(..., 4)`.
 
     A cost on the energy swings the pendulum up, although the horizon is much shorter than a swing.
     """
@@ -24,7 +24,7 @@ def model_state(cosine: Tensor, sine: Tensor, rate: Tensor) -> Tensor:
 
 
 def model_step(state: Tensor, action: Tensor, mass: Tensor) -> Tensor:
-    """The next state, `(..., 4)`, from an action `(..., 1)` and a mass `(...)`."""
+    """Give the next state, `(..., 4)`, from an action `(..., 1)` and a mass `(...)`."""
     angle = torch.atan2(state[..., 1], state[..., 0])
     rate = state[..., 2] + TIME_STEP * (GRAVITY * angle.sin() + 3 * MAX_TORQUE * action[..., 0] / mass)
     angle = angle + TIME_STEP * rate

@@ -25,7 +25,7 @@ PRICE_LIMIT = 20.0
 
 
 def daily_cycle(clock: Tensor) -> Tensor:
-    """The shape of a day's prices: -1 a quarter of the way through, and 1 at three quarters."""
+    """Give the shape of a day's prices: -1 a quarter of the way through, and 1 at three quarters."""
     return -torch.sin(2 * math.pi * clock)
 
 

@@ -58,7 +58,7 @@ class GymnasiumBatch(Simulator):
         super().__init__(device)
 
     def reset_to(self, seeds: Sequence[int]) -> Tensor:
-        """As `reset`, for the episodes with these seeds."""
+        """Start the episodes with these seeds, and give their observations as `reset` does."""
         self._time = 0
         return self._observation(self._start_from(seeds))
 

@@ -54,7 +54,7 @@ class Simulator(ABC):
 
     @staticmethod
     def admissible(observation: Tensor, action: Tensor) -> Tensor:
-        """The nearest action that the system can carry out, `(batch, action_size)`."""
+        """Give the nearest action that the system can carry out, `(batch, action_size)`."""
         return action.clamp(-1, 1)
 
     def _observation(self, state: Tensor) -> Tensor:
@@ -62,11 +62,11 @@ class Simulator(ABC):
 
     @abstractmethod
     def _start(self, count: int, generator: torch.Generator, share: slice) -> Tensor:
-        """The first observations, without the clock."""
+        """Give the first observations, without the clock."""
 
     @abstractmethod
     def _advance(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The next observations without the clock, the costs and the violations."""
+        """Give the next observations without the clock, the costs and the violations."""
 
 
 def uniform(low: float, high: float, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
@@ -78,5 +78,5 @@ def normal(deviation: float, shape: tuple[int, ...], generator: torch.Generator)
 
 
 def rare(probability: float, sizes: tuple[float, float], shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-    """Zero, or with `probability` a size drawn uniformly from the range `sizes`."""
+    """Draw zeros, or with `probability` a size that is uniform in the range `sizes`."""
     return (uniform(0, 1, shape, generator) < probability) * uniform(*sizes, shape, generator)

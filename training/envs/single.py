@@ -17,7 +17,7 @@ class SingleEnv(gymnasium.Env):
     observation_space: Box
 
     def __init__(self, simulator_type: type[Simulator] | str, render_mode: None = None) -> None:
-        """A name, such as "drone", lets the environment's spec be written as JSON."""
+        """Wrap a simulator's class or its name. A name, such as "drone", lets the spec be written as JSON."""
         if render_mode is not None:
             raise ValueError(f"render_mode must be None, as nothing is drawn, but is {render_mode!r}")
         simulator_type = SIMULATORS[simulator_type] if isinstance(simulator_type, str) else simulator_type

@@ -46,7 +46,7 @@ class Ledger(gymnasium.Wrapper):
 
 
 def _network_model(env: Any) -> tuple[dict[str, Any], Tensor, dict[str, float]]:
-    """The arguments of `Problem` that hold in every period, each state's holding cost, and the retailer's prices."""
+    """Give `Problem`'s arguments that hold in every period, each state's holding cost, and the retailer's prices."""
     graph = env.graph
     links = env.network.reorder_links
     place = {node: k for k, node in enumerate(env.network.main_nodes)}

@@ -93,7 +93,7 @@ class Avionics(gymnasium.Wrapper):
         return np.array(self._state + self._wind), total, terminated, truncated, info
 
     def _pulse(self, engine: int, throttle: float) -> float:
-        """An engine does nothing up to half throttle, so smaller commands are saved up."""
+        """Give this frame's throttle. An engine does nothing up to half throttle, so smaller commands are saved up."""
         owed = self._owed[engine] + throttle
         given = 0.0 if abs(owed) < 0.25 else math.copysign(min(max(abs(owed), 0.501), 1.0), owed)
         given = max(given, 0.0) if engine == 0 else given
@@ -113,7 +113,7 @@ class Avionics(gymnasium.Wrapper):
 
 
 def _model(thrust: float) -> Tensor:
-    """Over one stage: `A`, `B`, and the matrix of the sideways, upward and angular accelerations from outside.
+    """Give one stage's `A`, `B`, and matrix of the sideways, upward and angular accelerations from outside.
 
     They stand side by side, and are affine in `thrust`, the acceleration that a lean turns sideways.
     """
@@ -125,7 +125,7 @@ def _model(thrust: float) -> Tensor:
 
 
 def _descent(state: Tensor, knobs: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-    """The heights and the rises to follow, `(batch, HORIZON + 1)`, and the thrusts between them.
+    """Give the heights and the rises to follow, `(batch, HORIZON + 1)`, and the thrusts between them.
 
     The lander comes down only as far as it is over the pad, and no faster than it can brake.
     """
@@ -164,7 +164,7 @@ class LanderController(Controller):
     }
 
     def __init__(self, tree: ts.ScenarioTree, gusts: Tensor, risk: str = "MeanAVaR") -> None:
-        """`gusts`, `(num_nodes, 2)`, add to the wind's sideways and angular acceleration, times the knob "gust"."""
+        """Take `gusts`, `(num_nodes, 2)`, which times the knob "gust" add to the wind's two accelerations."""
         A, B, _ = _model(GRAVITY).split([6, 2, 3], -1)
         super().__init__(ts.Problem(tree, A=A, B=B, u_min=[0, -1], u_max=1))
         self.register_buffer("models", torch.stack([_model(0.0), _model(1.0)]), persistent=False)
@@ -214,7 +214,7 @@ def lander_task(controller: Callable[[], Controller]) -> Task:
 
 
 def lasting(*sideways: float) -> tuple[ts.ScenarioTree, Tensor]:
-    """A tree of equally likely gusts that last, and its `gusts`."""
+    """Build a tree of equally likely gusts that last, and its `gusts`."""
     tree = ts.ScenarioTree.iid([1 / len(sideways)] * len(sideways), HORIZON, stop=1)
     return tree, torch.tensor([[gust, 0.0] for gust in sideways], dtype=torch.float64)[tree.events]
 

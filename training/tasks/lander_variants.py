@@ -20,7 +20,7 @@ LARGEST_LEAN = 0.4
 
 @cache
 def observed_gusts() -> tuple[ts.ScenarioTree, Tensor]:
-    """A tree of how far the estimated wind moved from each moment's, in 64 flights of the untrained controller."""
+    """Fit a tree to how far the estimated wind moved from each moment's, in 64 flights of the untrained controller."""
     with torch.no_grad():
         flights = rollout(lander.TASK.simulator(), LayerPolicy("lander"), 64, stream("training"))
     stride = round(STAGE / (lander.FRAME * lander.FRAMES))
