@@ -1,4 +1,4 @@
-"""A penalty with variables of its own. It is above `solve`, which finding its value takes."""
+"""A penalty with variables of its own. It stands outside `model/` because finding its value calls `solve`."""
 
 from __future__ import annotations
 

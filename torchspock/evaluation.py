@@ -18,16 +18,16 @@ from torchspock.solving import solve
 
 
 def evaluate(problem: Problem, x0: Data, u: Data) -> Tensor:
-    """The nested risk, `(...)`, of the inputs `u`, `(..., num_nonleaf, nu)`, from `x0`, `(..., nx)`. Differentiable.
+    """Give the nested risk, `(...)`, of the inputs `u`, `(..., num_nonleaf, nu)`, from `x0`, `(..., nx)`.
 
-    Penalties count, and constraints are not checked. A sample with a bad value of its own gives NaN. A risk
-    without a closed form takes a solve for each stage, which raises `SolveError` if it fails.
+    The result is differentiable. Penalties count, and constraints are not checked. A sample with a bad value of its
+    own gives NaN. A risk without a closed form takes a solve for each stage, which raises `SolveError` if it fails.
     """
     return nested_risk(problem, x0, u, _maximise)
 
 
 def evaluate_risk(risk: Any, outcomes: Data, probabilities: Data = None) -> Tensor:
-    """As `Risk.measure`, but also for a risk that has no closed form, such as a `ConicRisk`."""
+    """Give the risk, `(...)`, of `outcomes`, `(..., n)`. Unlike `Risk.measure`, it needs no closed form."""
     (risk,) = expansion([risk], (Risk,))
     if not isinstance(risk, Risk):
         raise ValueError(f"risk must be a risk, such as AVaR(0.5), but is {risk!r:.80}")

@@ -68,7 +68,8 @@ def report_unsolved(solution: Solution, reasons: Mapping[str, Tensor], settings:
     residual = solution.residual.cpu().double().numpy()
     lines = [f"{np.count_nonzero(status != Status.SOLVED)} of {status.size} samples not solved."]
     for kind, advice in _ADVICE.items():
-        if (chosen := np.asarray(status == kind)).any():
+        chosen = np.asarray(status == kind)
+        if chosen.any():
             is_limit = kind in (Status.MAX_ITERATIONS, Status.TIME_LIMIT)
             detail = f" (residual {_listed([f'{size:.1e}' for size in residual[chosen]])})" if is_limit else ""
             advice = advice.format(limit=settings.iteration_limit, tol=settings.tolerance, seconds=settings.time_limit)

@@ -36,7 +36,7 @@ _MOST_MARKERS = 100
 
 
 def plot_tree(tree: ScenarioTree, weights: Data = None, *, ax: Axes | None = None) -> Axes:
-    """The tree, with edges as wide as `weights`, `(num_nodes,)`: by default, the probabilities."""
+    """Draw the tree, with edges as wide as `weights`, `(num_nodes,)`: by default, the probabilities."""
     if not isinstance(tree, ScenarioTree):
         raise ValueError(f"tree must be a ScenarioTree, but is {tree!r:.80}")
     widths = _array(tree.probabilities if weights is None else to_tensor("weights", weights))
@@ -55,7 +55,7 @@ def plot_tree(tree: ScenarioTree, weights: Data = None, *, ax: Axes | None = Non
 def plot_fan(
     solution: Solution, index: int = 0, *, of: str = "x", color: str = _WEIGHTED, ax: Axes | None = None
 ) -> Axes:
-    """Entry `index` of one sample's states, or of its inputs if `of="u"`, along every scenario.
+    """Draw entry `index` of one sample's states, or of its inputs if `of="u"`, along every scenario.
 
     All scenarios are drawn thin and grey, and over them in `color` with the width of their `risk_weights`.
     """
@@ -72,7 +72,7 @@ def plot_fan(
 
 
 def plot_stage_costs(problem: Problem, solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """The distribution of the cost paid on reaching each stage, under the probabilities and under `risk_weights`.
+    """Draw the costs paid on reaching each stage, under the probabilities and under `risk_weights`.
 
     A marker's area is its node's weight, and the lines are the means. The risk-adjusted means add up to `value`.
     """
@@ -109,7 +109,7 @@ def plot_convergence(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """The batch's largest residual against its iterations, for each of the `directions`.
+    """Draw the batch's largest residual against its iterations, for each of the `directions`.
 
     Each takes one solve, with the other fields of `settings`. For the paper's method, give `Settings.spock()` and
     `"anderson"`.
@@ -141,7 +141,8 @@ def _array(tensor: Tensor) -> np.ndarray:
 def _check_one_sample(solution: Solution) -> None:
     if not isinstance(solution, Solution):
         raise ValueError(f"solution must be a Solution, but is {solution!r:.80}")
-    if shape := tuple(solution.status.shape):
+    shape = tuple(solution.status.shape)
+    if shape:
         raise ValueError(f"solution must be one sample, such as solution[0], but has the batch shape {shape}")
 
 
@@ -160,7 +161,7 @@ def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 
 
 def _draw_edges(ax: Axes, tree: ScenarioTree, heights: np.ndarray, weights: np.ndarray, color: str) -> None:
-    """A line into each node that has a height: once thin, and once with the width of its weight."""
+    """Draw a line into each node that has a height: once thin, and once with the width of its weight."""
     from matplotlib.collections import LineCollection
 
     count = len(heights)

@@ -9,6 +9,7 @@ from torch import nn
 from torchspock.layer import RAOCPLayer
 from torchspock.model.data import Data, is_exported, is_transformed
 from torchspock.solution import LastPlan, Solution
+from torchspock.solver.iterate import Iterate
 
 
 class RecedingHorizon(nn.Module):
@@ -26,15 +27,15 @@ class RecedingHorizon(nn.Module):
         self._plan: LastPlan | None = None
 
     def forward(self, x0: Data, **arguments: Any) -> Solution:
-        """As the layer's. A `warm_start` takes the place of the last plan."""
+        """Solve as the layer does, from the last plan. A `warm_start` takes the place of that plan."""
         # A transform's tensors must not outlive it, and an exported program has no place for a plan.
         if is_transformed() or is_exported():
             return self.layer(x0, **arguments)
         plan = self._plan
         self._plan = None
-        solution = self.layer(
-            x0, **{**arguments, "warm_start": plan if (given := arguments.get("warm_start")) is None else given}
-        )
+        if arguments.get("warm_start") is None:
+            arguments["warm_start"] = plan
+        solution = self.layer(x0, **arguments)
         last = solution.detach()
         self._plan = LastPlan(*[getattr(last, entry.name) for entry in fields(last)])
         return solution
@@ -51,9 +52,11 @@ class RecedingHorizon(nn.Module):
             raise ValueError(f"{expected}, but is {mask!r:.80}") from error
         if mask.dtype != torch.bool and mask.numel() > 0:
             raise ValueError(f"{expected}, but has {mask.dtype}")
-        if (plan := self._plan) is None or not plan._iterate:
+        plan = self._plan
+        if plan is None or not plan._iterate:
             return
         if mask.ndim > 0 and mask.shape != plan.status.shape:
             raise ValueError(f"{expected}, {tuple(plan.status.shape)}, but has shape {tuple(mask.shape)}")
-        *point, is_usable, code = plan._iterate
-        self._plan = replace(plan, _iterate=(*point, is_usable & ~mask.to(is_usable.device), code))
+        iterate = Iterate(*plan._iterate)
+        is_kept = iterate.is_solved & ~mask.to(iterate.is_solved.device)
+        self._plan = replace(plan, _iterate=tuple(iterate._replace(is_solved=is_kept)))

@@ -64,9 +64,11 @@ class Settings:
         _require(self.compute_dtype in dtypes, "compute_dtype", f"one of {dtypes}", self.compute_dtype)
         if self.tol is not None:
             _require(_is_number(self.tol) and 0 < self.tol < math.inf, "tol", "a positive number", self.tol)
-        if (limit := self.max_iterations) is not None:
+        limit = self.max_iterations
+        if limit is not None:
             _require(_is_number(limit, Integral) and limit >= 1, "max_iterations", "a positive integer", limit)
-        if (seconds := self.time_limit) is not None:
+        seconds = self.time_limit
+        if seconds is not None:
             _require(_is_number(seconds) and seconds > 0, "time_limit", "a positive number of seconds", seconds)
         is_weight = _is_number(self.smoothing) and 0 <= self.smoothing < math.inf
         _require(is_weight, "smoothing", "a number of at least 0", self.smoothing)
@@ -78,7 +80,7 @@ class Settings:
 
     @classmethod
     def spock(cls, **changes: Any) -> Self:
-        """The SPOCK paper's method: Anderson directions, its own operator and `tol=1e-3`, with any `changes`."""
+        """Give the SPOCK paper's method: Anderson directions, its own operator and `tol=1e-3`, with any `changes`."""
         return cls(**{"directions": "anderson", "precondition": "diagonal", "tol": 1e-3, **changes})
 
     @property
@@ -98,6 +100,6 @@ class Settings:
 
 
 def checked_settings(settings: Settings | None) -> Settings:
-    """The settings that a user gave, or the defaults."""
+    """Check and give the settings that a user passed, or the defaults for `None`."""
     _require(settings is None or isinstance(settings, Settings), "settings", "a Settings", settings)
     return settings or Settings()

@@ -80,11 +80,11 @@ class Solution:
         return _unflatten([change(part) for part in _flatten(self)[0].values()], self.tree)
 
     def detach(self) -> "Solution":
-        """The same numbers, without their graph."""
+        """Give the same numbers, without their graph."""
         return self._map(Tensor.detach)
 
     def to(self, device: torch.device | str) -> "Solution":
-        """The same numbers on `device`."""
+        """Give the same numbers on `device`."""
         return self._map(lambda part: part.to(device=device))
 
     def __getitem__(self, index: Any) -> "Solution":

@@ -14,7 +14,7 @@ from torchspock.model.data import Data, is_transformed
 from torchspock.model.problem import Problem
 from torchspock.model.risks.path import PathAVaR
 from torchspock.progress import Callback
-from torchspock.reporting.reporter import Reporter, solution_of
+from torchspock.reporting.reporter import Reporter, solution_of, summary_of
 from torchspock.settings import Settings, checked_settings
 from torchspock.solution import LastPlan, Solution
 from torchspock.solver.iterate import Iterate
@@ -45,13 +45,14 @@ def check_warm_start(warm_start: Solution, binding: Binding) -> None:
 
 
 def fits(plan: LastPlan, binding: Binding) -> bool:
+    """Say whether `plan` has the call's batch shape, sizes and shape of tree."""
     structure = binding.structure
     sizes = *binding.batch_shape, structure.tree.num_nodes, structure.num_states, structure.num_inputs
     return (*plan.x.shape, plan.u.shape[-1]) == sizes and plan.tree._has_shape_of(structure.tree)
 
 
 def _warm_iterate(warm_start: Solution | None, binding: Binding) -> list[Tensor]:
-    """The iterate of `warm_start` with the call's batch, flattened. It is empty if there is none."""
+    """Give the iterate of `warm_start`, each part `(batch, ...)`, or an empty list if there is none."""
     if isinstance(warm_start, LastPlan):
         warm_start = warm_start if fits(warm_start, binding) else None
     elif warm_start is not None:
@@ -121,7 +122,7 @@ def solve(
 def _bound(
     problem: Problem, x0: Data, u0: Data, warm_start: Solution | None, settings: Settings | None
 ) -> tuple[Binding, Settings, list[Tensor]]:
-    """The checked arguments: the binding, the settings, and the warm start's iterate."""
+    """Check the arguments, and give the binding, the settings and the warm start's iterate."""
     chosen = checked_settings(settings)
     binding = bind(problem, x0, u0)
     if chosen.compute_dtype == torch.float64 != widest_dtype(binding.device):
@@ -147,8 +148,9 @@ def _solve_eagerly(
         return reporter.report(_empty_solution(binding))
     call = Call.of(binding, reporter, isinstance(warm_start, LastPlan), reports_at_once=not is_readable)
     outputs = Solve.apply(call, *(warm or _NO_ITERATE), *binding.tensors.values())
-    solution = solution_of(outputs[:_NUM_RESULTS], problem.tree, binding.batch_shape, outputs[_NUM_RESULTS:])
+    results = Results(*outputs[:_NUM_RESULTS])
+    solution = solution_of(results, problem.tree, binding.batch_shape, outputs[_NUM_RESULTS:])
     if is_readable:
-        reporter.remember([outputs[0], *outputs[4:_NUM_RESULTS]])
+        reporter.remember(summary_of(results))
         reporter.report(solution)
     return solution

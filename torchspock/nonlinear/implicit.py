@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchspock.failures import report_failed_gradients
 from torchspock.nonlinear.search import pick
-from torchspock.nonlinear.subproblem import plan_of
+from torchspock.nonlinear.subproblem import joined_plan
 from torchspock.settings import Settings
 from torchspock.solution import Solution
 from torchspock.support.precision import plain_arithmetic
@@ -21,7 +21,7 @@ _MOST_PRODUCTS = 80
 
 
 def _least_residual(product: Callable[[Tensor], Tensor], right: Tensor, tol: float) -> Tensor:
-    """Solves `v - product(v) = right`, `(batch, n)`, for each sample."""
+    """Solve `v - product(v) = right`, `(batch, n)`, for each sample."""
     tiny = torch.finfo(right.dtype).tiny
     norm = right.norm(dim=1, keepdim=True)
     images = right.new_zeros(len(right), 0, right.shape[1])
@@ -80,14 +80,15 @@ class AtOptimum(torch.autograd.Function):
         # The value does not move with the plan at which it is linearised.
         if on_x is not None or on_u is not None:
             given = (like * 0 if part is None else part.to(like).view_as(like) for part, like in ((on_x, x), (on_u, u)))
-            right = pick(is_solved, plan_of(*given), 0.0).reshape(batch, -1)
+            right = pick(is_solved, joined_plan(*given), 0.0).reshape(batch, -1)
             accuracy = ctx.settings.default_tolerance
             with plain_arithmetic(right):
                 found = _least_residual(product, right, accuracy)
                 error = (found - product(found) - right).norm(dim=1)
             is_sound = is_solved & ~has_failed & (error <= accuracy ** (2 / 3) * right.norm(dim=1)).view_as(is_solved)
             on_x, on_u = (pick(is_sound, part, 0.0) for part in split(found))
-        if (is_not_converged := optimum.solved & ~is_sound.view_as(optimum.solved)).any():
-            report_failed_gradients(is_not_converged, optimum, ctx.settings)
+        has_no_gradient = optimum.solved & ~is_sound.view_as(optimum.solved)
+        if has_no_gradient.any():
+            report_failed_gradients(has_no_gradient, optimum, ctx.settings)
         on_value = None if on_value is None else pick(is_sound, on_value.to(x).view_as(is_sound), 0.0)
         return None, None, None, None, on_value, on_x, on_u

@@ -19,9 +19,10 @@ from torchspock.model.term import Term
 from torchspock.model.tree import ScenarioTree, checks
 from torchspock.nonlinear.implicit import AtOptimum
 from torchspock.nonlinear.search import DEFAULT_STEPS, Search, pick
-from torchspock.nonlinear.subproblem import Dynamics, Step, convex_problem, plan_in, plan_of
+from torchspock.nonlinear.subproblem import Dynamics, StepFunction, convex_problem, joined_plan, plan_in
 from torchspock.settings import Settings, checked_settings
 from torchspock.solution import LastPlan, Solution
+from torchspock.solver.iterate import Iterate
 from torchspock.solving import check_warm_start, fits, solve
 from torchspock.status import Status
 from torchspock.support.precision import plain_arithmetic
@@ -38,7 +39,9 @@ class NonlinearLayer(RAOCPLayer):
     parameters become the layer's. `data` are the arguments of `Problem` but `A`, `B` and `c`.
     """
 
-    def __init__(self, step: Step, tree: ScenarioTree, nu: int, settings: Settings | None = None, **data: Any) -> None:
+    def __init__(
+        self, step: StepFunction, tree: ScenarioTree, nu: int, settings: Settings | None = None, **data: Any
+    ) -> None:
         if not callable(step):
             raise ValueError(f"step must be a function of (x, u, event), but is {step!r:.80}")
         _check_names(data)
@@ -85,7 +88,7 @@ def _no_dynamics(nx: int, nu: int) -> dict[str, Any]:
 
 
 def _state_sizes(data: Mapping[str, Any]) -> Iterator[int]:
-    """What each datum says of `nx`. Where none says more than 1, `x0` decides."""
+    """Yield the `nx` that each datum's shape implies. If none is above 1, `x0` decides."""
     found = [(name, FIELDS[name], datum) for name, datum in data.items() if name in FIELDS]
     for terms in (data.get("constraints"), data.get("penalties")):
         for term in terms if isinstance(terms, (list, tuple)) else ():
@@ -99,7 +102,7 @@ def _state_sizes(data: Mapping[str, Any]) -> Iterator[int]:
 
 
 def _solve(
-    step: Step,
+    step: StepFunction,
     problem: Problem,
     binding: Binding,
     x0: Tensor,
@@ -145,8 +148,8 @@ def _solve(
     return replace(optimum, u0=u[..., 0, :].clone(), value=value, x=x, u=u)
 
 
-def _first_states(step: Step, problem: Problem, binding: Binding, x0: Tensor, dtype: torch.dtype) -> Tensor:
-    """The checked result of one call of `step`, to whose batch tensors of its own may add."""
+def _first_states(step: StepFunction, problem: Problem, binding: Binding, x0: Tensor, dtype: torch.dtype) -> Tensor:
+    """Call `step` once, and give its checked result, `(..., edges, nx)`. Its own tensors may widen the batch."""
     events = problem.tree.events[1:].to(x0.device)
     x = x0.to(dtype).unsqueeze(-2).expand(*binding.batch_shape, len(events), -1).clone()
     states = step(x.detach().clone(), x.new_zeros(*x.shape[:-1], problem.num_inputs), events)
@@ -161,12 +164,12 @@ def _first_states(step: Step, problem: Problem, binding: Binding, x0: Tensor, dt
 def _first_plan(
     dynamics: Dynamics, binding: Binding, x0: Tensor, warm_start: Solution | None
 ) -> tuple[Tensor, Solution | None]:
-    """The plan to begin from, and the warm start if it is to be used."""
+    """Give the plan to begin from, and the warm start if it is to be used."""
     tree = dynamics.tree
     shape = x0.shape[:-1]
     ripple = torch.arange(dynamics.nu, dtype=x0.dtype, device=x0.device).mul(math.e).cos()
     u = (_NUDGE * ripple).expand(*shape, tree.num_nonleaf, -1)
-    plan = plan_of(x0.unsqueeze(-2).expand(*shape, tree.num_nodes, -1), u)
+    plan = joined_plan(x0.unsqueeze(-2).expand(*shape, tree.num_nodes, -1), u)
     if warm_start is None or (isinstance(warm_start, LastPlan) and not fits(warm_start, binding)):
         return plan, None
     check_warm_start(warm_start, binding)
@@ -177,8 +180,8 @@ def _first_plan(
         below = torch.where(nodes < tree.num_nonleaf, 1 + torch.searchsorted(dynamics.parents, nodes), nodes)
         x, u = dynamics.split(earlier)
         inner = below[: tree.num_nonleaf]
-        earlier = plan_of(x[..., below, :], u[..., torch.where(inner < len(inner), inner, nodes[: len(inner)]), :])
-    has_plan = warm_start._iterate[-2] if warm_start._iterate else warm_start.solved
+        earlier = joined_plan(x[..., below, :], u[..., torch.where(inner < len(inner), inner, nodes[: len(inner)]), :])
+    has_plan = Iterate(*warm_start._iterate).is_solved if warm_start._iterate else warm_start.solved
     plan = pick(has_plan.to(x0.device).expand(shape), earlier.expand_as(plan), plan)
     plan[..., 0, : dynamics.nx] = x0
     return plan, None if isinstance(warm_start, LastPlan) and not binding.batch_shape else warm_start

@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from torchspock.model.problem import Problem
-from torchspock.nonlinear.acceleration import Anderson
-from torchspock.nonlinear.subproblem import Dynamics, convex_problem, cost_of, plan_in, restoration
+from torchspock.nonlinear.acceleration import PlanAcceleration
+from torchspock.nonlinear.subproblem import AffineModel, Dynamics, convex_problem, cost_of, plan_in, restoration
 from torchspock.settings import Settings
 from torchspock.solution import Solution, _flatten, _unflatten
+from torchspock.solver.batch import RUNNING
+from torchspock.solver.iterate import Iterate
 from torchspock.solving import solve
 from torchspock.status import Status
 
 DEFAULT_STEPS = 200
-_RUNNING = -1
+
 _LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)
 # The merit is the Lagrangian, plus the defects at this share of the largest costates.
 _DEFECT_SHARE = 0.1
@@ -32,7 +34,7 @@ _ENDLESS = 1e12
 
 
 def pick(mask: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
-    """`where` with a mask in the batch's shape."""
+    """Do as `torch.where` does, with a mask that has only the leading batch axes."""
     return torch.where(mask.view(*mask.shape, *[1] * (chosen.ndim - mask.ndim)), chosen, other)
 
 
@@ -52,7 +54,7 @@ class _Trial:
 
 
 class Search:
-    """After `run`, `best` has each sample's result, and `weight` the proximal weight of its last step."""
+    """The iteration for one batch. After `run`, `weight` has the proximal weight of each sample's last step."""
 
     def __init__(
         self, problem: Problem, dynamics: Dynamics, plan: Tensor, u0: Tensor | None, settings: Settings, tol: float
@@ -69,8 +71,8 @@ class Search:
         self.weight = self._curvature = plan.new_zeros(*plan.shape, plan.shape[-1])
         self._damping = plan.new_zeros(batch)
         self._price = plan.new_ones(batch)
-        self._status = torch.full(batch, _RUNNING, device=plan.device)
-        self._anderson = Anderson(plan)
+        self._status = torch.full(batch, RUNNING, device=plan.device)
+        self._acceleration = PlanAcceleration(plan)
 
     def run(self, warm: Solution | None) -> Solution:
         started = time.perf_counter()
@@ -80,28 +82,28 @@ class Search:
         calls = torch.zeros_like(self._status)
         limit = Status.MAX_ITERATIONS
         for step in range(settings.max_iterations or DEFAULT_STEPS):
-            is_running = self._status == _RUNNING
+            is_running = self._status == RUNNING
             warm, residual = self._step(is_running, warm, is_first=step == 0)
             counts = counts + is_running
             calls = calls + warm.operator_calls
             found = replace(warm, residual=residual.nan_to_num(1e4).clamp_max(1e4))
             best = found if best is None else _merged(warm.solved & (found.residual < best.residual), found, best)
-            if not (self._status == _RUNNING).any():  # the host waits for the device here
+            if not (self._status == RUNNING).any():  # the host waits for the device here
                 break
             if settings.time_limit is not None and time.perf_counter() - started > settings.time_limit:
                 limit = Status.TIME_LIMIT
                 break
         assert best is not None
-        status = self._status.masked_fill(self._status == _RUNNING, limit)
+        status = self._status.masked_fill(self._status == RUNNING, limit)
         has_plan = best.solved & ((status == Status.SOLVED) | (status == limit))
         zeroed: dict[str, Any] = {name: pick(has_plan, getattr(best, name), 0.0) for name in ("u0", "value", "x", "u")}
-        iterate = (*best._iterate[:-2], has_plan, best._iterate[-1])
+        iterate = tuple(Iterate(*best._iterate)._replace(is_solved=has_plan))
         return replace(best, **zeroed, status=status, iterations=counts, operator_calls=calls, _iterate=iterate)
 
-    def _solve(self, problem: Problem, model: tuple[Tensor, ...], chosen: Tensor, warm: Solution | None) -> _Trial:
+    def _solve(self, problem: Problem, model: AffineModel, chosen: Tensor, warm: Solution | None) -> _Trial:
         with torch.enable_grad():
-            c = model[2].detach().requires_grad_()
-            convex = convex_problem(problem, (*model[:2], c), self._step_weight, self._plan)
+            c = model.c.detach().requires_grad_()
+            convex = convex_problem(problem, model._replace(c=c), self._step_weight, self._plan)
             # A start that is no number makes the solver pass over a sample.
             x0 = pick(chosen, self._x0, torch.nan)
             solution = solve(convex, x0, u0=self._u0, warm_start=warm, settings=self._inner)
@@ -109,7 +111,7 @@ class Search:
         return _Trial(solution.detach(), plan_in(solution), costates, solution.risk_weights.unsqueeze(-1))
 
     def _step(self, is_running: Tensor, warm: Solution | None, is_first: bool) -> tuple[Solution, Tensor]:
-        """Gives the convex problem's solution, and its residual in the nonlinear one."""
+        """Take one convex step, and give its solution and its residual, `(...)`, in the nonlinear problem."""
         dynamics = self._dynamics
         plan = self._plan
         model = dynamics.linearised(plan)
@@ -124,8 +126,12 @@ class Search:
         is_moving = solution.solved
         if is_restoring.any():  # the host waits for the device here
             other = self._solve(restoration(self._problem), model, is_restoring, None)
-            parts = (pick(is_restoring, getattr(other, name), getattr(trial, name)) for name in list(vars(trial))[1:])
-            trial = _Trial(solution, *parts)
+            trial = _Trial(
+                solution,
+                plan=pick(is_restoring, other.plan, trial.plan),
+                costates=pick(is_restoring, other.costates, trial.costates),
+                mass=pick(is_restoring, other.mass, trial.mass),
+            )
             is_moving = is_moving | other.solution.solved
             self._conclude(is_restoring & (other.solution.status == Status.INFEASIBLE), Status.INFEASIBLE)
         trial.plan = pick(is_moving, trial.plan, plan)
@@ -137,20 +143,20 @@ class Search:
         is_finite = torch.cat([part.flatten(plan.ndim - 2) for part in (*model, self._step_weight)], -1).isfinite()
         self._conclude(~is_finite.all(-1) & self._x0.isfinite().all(-1), Status.NUMERICAL_ERROR)
         self._conclude(status == Status.INVALID_DATA, Status.INVALID_DATA)
-        if (self._status == _RUNNING).any():  # the host waits for the device here
+        if (self._status == RUNNING).any():  # the host waits for the device here
             self._move(trial, defects, is_moving, is_restoring, is_first)
         residual = torch.where(solution.solved, torch.maximum(residual, solution.residual), torch.inf)
         return solution, residual
 
     def _conclude(self, chosen: Tensor, status: Status) -> None:
-        self._status = self._status.masked_fill(chosen & (self._status == _RUNNING), status)
+        self._status = self._status.masked_fill(chosen & (self._status == RUNNING), status)
 
-    def _residual(self, trial: _Trial, model: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        """The trial's defects, and by how much its multipliers fail the nonlinear problem's optimality conditions."""
+    def _residual(self, trial: _Trial, model: AffineModel) -> tuple[Tensor, Tensor]:
+        """Give the trial's defects, `(..., edges, nx)`, and its optimality error in the nonlinear problem, `(...)`."""
         dynamics = self._dynamics
         costates = trial.costates.unsqueeze(-1)
         defects = dynamics.defects(trial.plan)
-        matrix = torch.cat(model[:2], -1)
+        matrix = torch.cat([model.A, model.B], -1)
         broken = defects / _largest(trial.plan[..., : dynamics.nx]).clamp_min(_LEAST_SIZE)
         error = dynamics.at_parents(dynamics.pulled_back(trial.plan, trial.costates, 1) - (matrix * costates).sum(-2))
         error -= 2 * trial.mass * (self._step_weight @ (trial.plan - self._plan).unsqueeze(-1)).squeeze(-1)
@@ -164,14 +170,14 @@ class Search:
     def _move(self, trial: _Trial, defects: Tensor, is_moving: Tensor, is_restoring: Tensor, is_first: bool) -> None:
         dynamics = self._dynamics
         plan = self._plan
-        is_running = self._status == _RUNNING
+        is_running = self._status == RUNNING
         is_moving = is_moving & is_running
         change = trial.plan - plan
         length = self._length(trial, defects, is_moving, is_restoring)
         is_full = is_moving & (length == 1)
         size = _largest(trial.plan).clamp_min(1)
         moved = plan + length[..., None, None] * change
-        moved = self._anderson(moved, change * trial.mass.sqrt() / size, is_full & ~is_restoring & (not is_first))
+        moved = self._acceleration(moved, change * trial.mass.sqrt() / size, is_full & ~is_restoring & (not is_first))
         self._plan = pick(is_moving, moved, plan)
 
         # Curvature that the convex problem cannot hold is left to the acceleration.
@@ -190,7 +196,7 @@ class Search:
         self._conclude(self._plan.abs().amax((-2, -1)) > _ENDLESS, Status.UNBOUNDED)
 
     def _length(self, trial: _Trial, defects: Tensor, is_moving: Tensor, is_restoring: Tensor) -> Tensor:
-        """The longest share of the step that lowers the merit."""
+        """Give the longest share of the step, `(...)`, that lowers the merit."""
         dynamics = self._dynamics
         plan = self._plan
         costates = trial.costates

@@ -34,7 +34,8 @@ class Proximal(_StepTerm):
         weight = data["weight"].values
         centre = data["centre"].values
         columns = builder.columns
-        if (gap := columns.previous.stop - columns.previous.start) > 0:
+        gap = columns.previous.stop - columns.previous.start
+        if gap > 0:
             own = builder.select(slice(columns.inputs.stop), range(0)).values[0, :, :, 0]
             own = torch.cat([own[columns.states], own[columns.states.stop + gap :]])
             weight = torch.einsum("ia,nijb,jc->nacb", own, weight, own)

@@ -84,6 +84,6 @@ class Monitor:
 
 
 def _tally(codes: Tensor, kind: type[IntEnum]) -> str:
-    """Such as "3 BLIND, 1 SAFEGUARD"."""
+    """Count the codes by name, as in "3 BLIND, 1 SAFEGUARD"."""
     counts = Counter(codes.flatten().tolist())
     return ", ".join(f"{counts[member]} {member.name}" for member in kind if counts[member])

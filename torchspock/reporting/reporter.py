@@ -16,22 +16,43 @@ from torchspock.solution import Solution
 from torchspock.solver.results import Results
 from torchspock.status import Status
 
+_PLAN_FIELDS = ("x", "u", "risk_weights")
+_SUMMARY_FIELDS = tuple(name for name in Results._fields if name not in _PLAN_FIELDS)
+
+
+def summary_of(results: Results) -> list[Tensor]:
+    """Give the fields that have one number for each sample, `(batch,)`, in their order."""
+    return [getattr(results, name) for name in _SUMMARY_FIELDS]
+
 
 def solution_of(
     results: Sequence[Tensor], tree: ScenarioTree, shape: Sequence[int], iterate: Sequence[Tensor] = ()
 ) -> Solution:
-    """From the fields of `Results`, and those of an iterate."""
+    """Build a `Solution` of the batch shape `shape` from the fields of `Results` and `Iterate`, each `(batch, ...)`."""
+
+    def unflatten(part: Tensor) -> Tensor:
+        return part.reshape((*shape, *part.shape[1:]))
+
     # Reshaping gives a view of `gradient_failed`, so every solution made from these results sees it set.
-    value, x, u, weights, status, steps, calls, residual, failed, *own = [
-        part.reshape((*shape, *part.shape[1:])) for part in (*results, *iterate)
-    ]
+    shaped = Results(*[unflatten(part) for part in results])
     return Solution(
-        u[..., 0, :].clone(), value, x, u, weights, status, steps, calls, residual, tree, tuple(own), None, failed
+        u0=shaped.u[..., 0, :].clone(),
+        value=shaped.value,
+        x=shaped.x,
+        u=shaped.u,
+        risk_weights=shaped.risk_weights,
+        status=shaped.status,
+        iterations=shaped.iterations,
+        operator_calls=shaped.operator_calls,
+        residual=shaped.residual,
+        tree=tree,
+        _iterate=tuple([unflatten(part) for part in iterate]),
+        gradient_failed=shaped.gradient_failed,
     )
 
 
 class Reporter:
-    """A graph holds it, so it holds only a few numbers of each sample, and no tensor of the call."""
+    """Reports on one call. The autograd graph keeps it alive, so it holds only a few numbers of each sample."""
 
     def __init__(self, binding: Binding, settings: Settings, callback: Callback | None) -> None:
         notes = Notes()
@@ -39,9 +60,13 @@ class Reporter:
         self.settings = settings
         self.notes = notes
         batch_shape = binding.batch_shape
-        self._shape = shape = lambda: (-1, *batch_shape) if notes.is_mapped else batch_shape
+
+        def shape() -> tuple[int, ...]:
+            return (-1, *batch_shape) if notes.is_mapped else batch_shape
+
+        self._shape = shape
         self.monitor = None
-        self._summary = list[Tensor]()
+        self._summary = dict[str, Tensor]()
         if settings.verbose or callback is not None:
             self.monitor = Monitor(binding, settings, notes, callback, lambda flat: flat.reshape(shape()))
 
@@ -53,23 +78,23 @@ class Reporter:
         return solution
 
     def remember(self, summary: Sequence[Tensor]) -> None:
-        """Keep the `Results` of shape `(batch,)` for the derivatives, without their graph."""
-        self._summary = [summary[0].detach(), *summary[1:]]
+        """Keep the `summary_of` the results, without its graph, for a report of failed gradients."""
+        self._summary = dict(zip(_SUMMARY_FIELDS, summary, strict=True))
+        self._summary["value"] = self._summary["value"].detach()
 
     def on_results(self, results: Results) -> None:
-        self.remember([results.value, *results[4:]])
+        self.remember(summary_of(results))
         self.report(solution_of(results, self._tree, self._shape()).detach())
 
     def on_failed(self, has_failed: Tensor, plan: Plan) -> None:
         # Even a write that changed nothing would spoil a graph that has saved the flags.
         if not has_failed.any():  # the host waits for the device here
             return
-        value, status, *rest = self._summary
+        status = self._summary["status"]
         has_plan = (status == Status.SOLVED) | (status == Status.MAX_ITERATIONS) | (status == Status.TIME_LIMIT)
         parts = [torch.where(has_plan, part.movedim(0, -1), 0).movedim(-1, 0) for part in plan()]
-        report_failed_gradients(
-            has_failed, solution_of([value, *parts, status, *rest], self._tree, self._shape()), self.settings
-        )
+        results = Results(**self._summary, **dict(zip(_PLAN_FIELDS, parts, strict=True)))
+        report_failed_gradients(has_failed, solution_of(results, self._tree, self._shape()), self.settings)
 
     def on_flat(self) -> None:
         report_flat(self._tree)

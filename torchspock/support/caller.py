@@ -4,7 +4,7 @@ import inspect
 
 
 def depth_of_caller() -> int:
-    """The `stacklevel` of the nearest frame that is the user's."""
+    """Give the `stacklevel` of the nearest frame that is the user's."""
     frame = inspect.currentframe()
     depth = 0
     while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torchspock"):

@@ -14,7 +14,7 @@ _HAS_SWITCHES = hasattr(torch.backends, "fp32_precision")
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
-    """float64, or float32 on a device that refuses it."""
+    """Give float64, or float32 on a device that refuses it."""
     if device.type in ("cpu", "cuda") or torch.compiler.is_compiling():
         return torch.float32 if device.type == "mps" else torch.float64
     try:

@@ -13,7 +13,7 @@ from torch.utils._pytree import GetAttrKey, register_pytree_node
 def register_container(
     kind: type, name: str, flatten: Callable[..., Any], unflatten: Callable[..., Any], dump: Any, load: Any
 ) -> None:
-    """`flatten` gives the tensors by name and a context, which `dump` and `load` turn into JSON and back."""
+    """Register a pytree. `flatten` gives tensors by name and a context, which `dump` and `load` keep as JSON."""
 
     def plain(container: Any) -> tuple[list[Any], Any]:
         parts, context = flatten(container)
@@ -28,7 +28,7 @@ def register_container(
 
 
 def without_mutation_tracking() -> AbstractContextManager[Any]:
-    """Hides the solver's own buffers from `allow_mutation_on_saved_tensors`, which fails on inference tensors.
+    """Hide the solver's own buffers from `allow_mutation_on_saved_tensors`, which fails on inference tensors.
 
     Nothing public tells whether that is on, or suspends it.
     """

@@ -12,5 +12,5 @@ def trace_is_transformed() -> bool:
 
 @torch.compiler.assume_constant_result
 def trace_is_exported() -> bool:
-    """This is asked outside the trace, within which torch 2.7 always says yes."""
+    """Say whether the trace is for `torch.export`. It is asked outside the trace, where torch 2.7 answers truly."""
     return torch.compiler.is_exporting()
