@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,16 +12,20 @@ from scipy.io import savemat
 from scipy.sparse import csc_array
 
 import torchspock as ts
-from benchmarks import accuracy, maros_meszaros, stress
+from benchmarks import accuracy, maros_meszaros, speed, stress
 from benchmarks.case_study_1 import performance_ratios
-from benchmarks.harness import stress_runs
-from benchmarks.harness.contenders import Answer, Clarabel, Task, Torchspock
+from benchmarks.harness import ratios, stress_runs
+from benchmarks.harness.contenders import Answer, Clarabel, Task, Torchspock, peer_units
 from benchmarks.harness.flops import product_flops
 from benchmarks.harness.gradient_checks import Check, GradientTrial, Outcome, Source, Target
 from benchmarks.harness.gradient_report import failures
 from benchmarks.harness.modes import MODES, Gradient, Mode, share_of
+from benchmarks.harness.policy_checks import verify_policy
+from benchmarks.harness.policy_contenders import MoreauPolicy, TorchspockPolicy
+from benchmarks.harness.policy_matrices import PolicyMatrices, features
 from benchmarks.references import clean, nested, probes, reference, sensitivity
 from benchmarks.references.comparison import Verdict, compare
+from benchmarks.references.conic_data import ConicData
 from benchmarks.references.differences import Slope
 from benchmarks.references.hard_checks import check_batch
 from benchmarks.references.program import Program
@@ -29,6 +34,7 @@ from benchmarks.workloads import families
 from benchmarks.workloads.generators import random_shape
 from benchmarks.workloads.hard_batches import KINDS, HardBatch, hard_batch
 from benchmarks.workloads.instance import Instance, data_of, term
+from benchmarks.workloads.policy import policy_call
 from benchmarks.workloads.quadratic_programs import QuadraticProgram
 from benchmarks.workloads.restating import Scales, rescaled
 from tests.solver_cases import IGNORE
@@ -113,6 +119,76 @@ def test_a_batch_is_verified_sample_by_sample():
         "no gradient": replace(ours, gradient=np.nan * ours.gradient),
     }
     assert [name for name, fault in verify(SERVER, starts, answers).items() if fault == OK] == ["ours", "Clarabel"]
+
+
+def test_a_policys_numbers_are_seeded_and_new_in_each_sample_of_each_call():
+    first, again, second = (vars(policy_call(SERVER, 3, seed)) for seed in (0, 0, 1))
+    for name, array in first.items():
+        np.testing.assert_array_equal(array, again[name])
+        assert len(np.unique([array, second[name]])) == 2 * array.size
+
+
+def test_the_answer_to_a_policys_call_is_checked():
+    call, other = policy_call(SERVER, 2, 0), policy_call(SERVER, 2, 1)
+    solver = TorchspockPolicy(Task(SERVER, batch=2, backward=True))
+    answers = {f"stale {name}": solver(replace(call, **{name: array})) for name, array in vars(other).items()}
+    answers["ours"] = solver(call)
+    faults = verify_policy(SERVER, call, answers)
+    assert [name for name, fault in faults.items() if fault == OK] == ["ours", "Clarabel"]
+
+
+def test_a_policys_gradient_is_in_all_of_its_numbers():
+    call, other = policy_call(SERVER, 2, 0), policy_call(SERVER, 2, 1)
+    solver = TorchspockPolicy(Task(SERVER, batch=2, backward=True, tol=1e-10))
+
+    def loss(step):
+        moved = {name: array + step * getattr(other, name) for name, array in vars(call).items()}
+        return solver(replace(call, **moved)).u[:, 0].sum()
+
+    slope = (solver(call).gradient * np.column_stack(list(vars(other).values()))).sum()
+    assert slope == pytest.approx((loss(1e-4) - loss(-1e-4)) / 2e-4, rel=1e-3)
+
+
+def test_a_peers_gathered_matrices_are_those_of_the_policys_problem():
+    call, units = policy_call(SERVER, 1, 5), peer_units(Program(SERVER))
+    matrices = PolicyMatrices(SERVER, units, "cpu")
+    given = features(**{name: torch.tensor(array) for name, array in vars(call).items()})
+    expected = ConicData.by_cvxpy(Program(call.sample(SERVER, 0)), units)
+    np.testing.assert_allclose(matrices.A(given)[0], expected.A.tocsr().data)
+    np.testing.assert_allclose(matrices.b(given)[0], expected.b)
+
+
+def test_moreau_answers_a_policys_call():
+    pytest.importorskip("moreau")
+    call, task = policy_call(SERVER, 2, 1), Task(SERVER, batch=2, backward=True)
+    answers = {"ours": TorchspockPolicy(task)(call), "Moreau": MoreauPolicy(task)(call)}
+    assert set(verify_policy(SERVER, call, answers).values()) == {OK}
+    assert answers["Moreau"].gradient.shape == answers["ours"].gradient.shape
+
+
+def test_a_rival_runs_until_its_ratio_settles_or_its_budget_is_spent(monkeypatch):
+    # Each solver returns the time that it pretends to take.
+    monkeypatch.setattr(ratios, "timed", lambda call: (call(), call()))
+    solvers = {"ours": lambda _: 1, "steady": lambda _: 2, "noisy": lambda turn: 1 + turn % 2, "slow": lambda _: 40}
+    timing = ratios.compare_times(solvers, "ours", lambda turn: turn, lambda result: result < 40, 30, budget=100)
+    found = {name: (ratio.median, ratio.turns, ratio.is_settled) for name, ratio in timing.ratios.items()}
+    assert found == {"steady": (2, 10, True), "noisy": (1.5, 30, False), "slow": (40, 3, False)}
+    assert +timing.failures == {"slow": 3}
+
+
+def test_a_primed_solver_is_timed_after_a_call_of_its_own_on_other_data(monkeypatch):
+    log = [(None, None)]
+
+    def solve(name, turn):
+        """The pretended time is 1 with a warm cache, 9 with a cold one, and 0 for data that it has just seen."""
+        last_name, last_turn = log[-1]
+        log.append((name, turn))
+        return int(turn != last_turn) if name == last_name else 9
+
+    monkeypatch.setattr(ratios, "timed", lambda call: 2 * (call(),))
+    solvers = {name: partial(solve, name) for name in ("ours", "rival")}
+    timing = ratios.compare_times(solvers, "ours", lambda turn: turn, lambda result: result == 1, 10, 1e3, solvers)
+    assert not +timing.failures
 
 
 def empty_tally():
@@ -347,8 +423,9 @@ def exit_code(script, options, out, monkeypatch):
     [
         (accuracy, "--count 1 --features L1 --combinations 0", "| families | 1 | 1 |"),
         (stress, "--kinds prices untrained --batches 1 --size 3 --untrained-size 2 --workers 1", "| all | 5 | 5 | 0 |"),
+        (speed, "--only policy_single_cartpole single_cartpole --no-peer --repeats 2", "(2) ? | ok |"),
     ],
-    ids=["accuracy", "stress"],
+    ids=["accuracy", "stress", "speed"],
 )
 def test_a_script_writes_its_table_and_plot(script, options, line, tmp_path, monkeypatch):
     assert exit_code(script, options, tmp_path, monkeypatch) == 0

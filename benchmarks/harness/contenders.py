@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -65,16 +65,21 @@ class Torchspock:
     def __call__(self, starts: np.ndarray) -> Answer:
         x0 = torch.tensor(starts, device=self._task.device, requires_grad=self._task.backward)
         self.solution = found = self._layer(x0)
-        solved, value, x, u = map(_numpy, (found.solved, found.value, found.x, found.u))
-        return Answer(solved, value, x, u, _gradient(found.u0, x0))
+        return layer_answer(found, [x0])
+
+
+def layer_answer(found: ts.Solution, leaves: Sequence[Tensor]) -> Answer:
+    """Return the layer's answer, with the gradient in the `leaves`, each `(batch, ...)`, if they ask for one."""
+    solved, value, x, u = map(_numpy, (found.solved, found.value, found.x, found.u))
+    return Answer(solved, value, x, u, _gradient(found.u0, leaves))
 
 
 class _ConicPeer:
-    """A solver of `ConicData`."""
+    """A solver of `ConicData`, in the given `units` or else in the instance's own."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, units: Units | None = None) -> None:
         self.task, self.tol, self.program = task, task.tol or PEER_TOLERANCE, Program(task.instance)
-        self.units = _peer_units(self.program)
+        self.units = units or peer_units(self.program)
         self.data = (
             ConicData.assembled(self.program, self.units.cost)
             if task.is_large
@@ -91,11 +96,11 @@ class _ConicPeer:
 
 
 class Moreau(_ConicPeer):
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, units: Units | None = None) -> None:
         import moreau
         from moreau.torch import Solver
 
-        super().__init__(task)
+        super().__init__(task, units)
         A, data = sp.csr_array(self.A), self.data
         tolerances = moreau.IPMSettings(tol_gap_abs=self.tol, tol_gap_rel=self.tol, tol_feas=self.tol)
         self._solver = Solver(
@@ -123,12 +128,16 @@ class Moreau(_ConicPeer):
 
     def __call__(self, starts: np.ndarray) -> Answer:
         x0 = torch.tensor(starts, device=self.task.device, requires_grad=self.task.backward)
-        b = torch.cat([x0, self._rest], 1)
-        found = self._solver.solve(self._A[:0], self._A, self._c, b, warm_start=self._warm)
+        return self.solve(self._A, torch.cat([x0, self._rest], 1), [x0])
+
+    def solve(self, A: Tensor, b: Tensor, leaves: Sequence[Tensor]) -> Answer:
+        """Solve with the nonzeros `A`, `(nonzeros,)` or `(batch, nonzeros)`, and with `b`, `(batch, rows)`."""
+        no_hessian = A.new_empty((*A.shape[:-1], 0))
+        found = self._solver.solve(no_hessian, A, self._c, b, warm_start=self._warm)
         self._warm = found.to_warm_start() if self.task.warm else None
-        y = found.x.reshape(len(starts), -1)
+        y = found.x.reshape(len(b), -1)
         solved = [status in self._accepted for status in np.ravel(self._solver.info.status)]
-        return self.answer(solved, _numpy(y), _gradient(y[:, self.start + self.program.first_input], x0))
+        return self.answer(solved, _numpy(y), _gradient(y[:, self.start + self.program.first_input], leaves))
 
 
 class Clarabel(_ConicPeer):
@@ -180,7 +189,7 @@ class Cvxpylayers:
         from cvxpylayers.torch import CvxpyLayer
 
         self._task, self._program, x0 = task, Program(task.instance), cp.Parameter(task.instance.nx)
-        self._units, risk = _peer_units(self._program), cp.Variable(1)
+        self._units, risk = peer_units(self._program), cp.Variable(1)
         model = ConicModel(self._program, self._units, x0=x0)
         problem = cp.Problem(cp.Minimize(risk), [*model.problem.constraints, risk >= model.risk])
         # diffcp's default, SCS, is slower on these problems and less exact.
@@ -191,7 +200,7 @@ class Cvxpylayers:
         x0 = torch.tensor(starts, requires_grad=self._task.backward)
         z, risk = self._layer(x0)
         value = _numpy(risk).ravel() * self._units.cost
-        gradient = _gradient(z[:, self._program.first_input], x0)
+        gradient = _gradient(z[:, self._program.first_input], [x0])
         return Answer(np.isfinite(value), value, *self._program.split(_numpy(z)), gradient)
 
 
@@ -205,7 +214,7 @@ CONTENDERS: dict[str, Callable[[Task], Contender]] = {
 }
 
 
-def _peer_units(program: Program) -> Units:
+def peer_units(program: Program) -> Units:
     """Costs of order 1, as a careful user would make them. The solvers scale the variables themselves."""
     return Units(np.ones(program.instance.num_variables), Units.guess(program).cost)
 
@@ -215,5 +224,8 @@ def _numpy(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 
 
-def _gradient(u0: Tensor, x0: Tensor) -> np.ndarray | None:
-    return _numpy(torch.autograd.grad(u0.sum(), x0)[0]) if x0.requires_grad else None
+def _gradient(u0: Tensor, leaves: Sequence[Tensor]) -> np.ndarray | None:
+    """Return the gradients of `u0.sum()` in the `leaves`, side by side as `(batch, numbers)`."""
+    if not leaves[0].requires_grad:
+        return None
+    return np.column_stack([_numpy(part) for part in torch.autograd.grad(u0.sum(), leaves)])
