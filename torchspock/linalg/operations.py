@@ -1,6 +1,6 @@
 """Work that is bound to its buffers once, and then run at every step.
 
-On a small problem a view costs as much as a product. So a method whose name ends in -ing makes the views, and gives an
+On a small problem a view costs as much as a product. So a method named `bind_...` makes the views, and gives an
 `Operation` that does the arithmetic alone. An operation must not hold the object that keeps it: the cycle would keep
 the buffers alive until the garbage collector next ran.
 """

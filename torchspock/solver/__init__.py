@@ -1,1 +1,1 @@
-"""The SuperMann loop, its operator and its directions."""
+"""The forward method, its tests of a solution, and the KKT system that both passes solve."""
