@@ -20,7 +20,7 @@ from torchspock.status import Status
 
 
 def _as_whole_batch(observer: Observer, samples: slice, residuals: Tensor) -> Observer:
-    """Shows a chunk's steps as those of the batch, whose latest `residuals` it keeps."""
+    """Show a chunk's steps as those of the batch, whose latest `residuals` it keeps."""
 
     def observe(steps: Tensor, own: Tensor) -> None:
         whole = steps.new_full(residuals.shape, Step.FINISHED)
@@ -34,7 +34,7 @@ def _as_whole_batch(observer: Observer, samples: slice, residuals: Tensor) -> Ob
 def _solve_chunk(
     call: Call, lowered: Lowered, chunk: Chunk, warm: Iterate | None, observer: Observer | None, started: float
 ) -> tuple[Tensor, ...]:
-    """The fields of its `Results`, and then those of its `Iterate`."""
+    """Give the fields of its `Results`, and then those of its `Iterate`."""
     settings = call.settings
     samples = chunk.samples
     chunk.last_attempt = None

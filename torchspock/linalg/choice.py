@@ -44,7 +44,7 @@ _ACCELERATOR = _Speed(2.5, 0.05)
 
 
 def _recursion_time(shape: Shape, speed: _Speed) -> float:
-    """In microseconds."""
+    """Estimate the time of a Newton step with the recursion, in microseconds."""
     topology = shape.topology
     size = shape.size
     is_scalar = all(risk.balanced and risk.variables == 1 for risk in shape.risks)
@@ -61,7 +61,7 @@ def _recursion_time(shape: Shape, speed: _Speed) -> float:
 
 
 def _level_time(shape: Shape, speed: _Speed, count: int, slots: int, deciding: int, extras: np.ndarray) -> float:
-    """The same for `count` subtrees. `extras` has the elements and the variables that their branching adds."""
+    """Estimate the time of `count` subtrees, whose branching adds the `extras`: elements, and then variables."""
     size = shape.element_size
     elements = slots + extras[0]
     own = shape.num_inputs * deciding + extras[1]
@@ -78,7 +78,7 @@ def _level_time(shape: Shape, speed: _Speed, count: int, slots: int, deciding: i
 
 
 def _extras(shape: Shape) -> np.ndarray:
-    """The elements and the variables that each node's children add, `(2, num_nonleaf)`."""
+    """Give the elements and the variables that each node's children add, `(2, num_nonleaf)`."""
     parents = shape.topology.host_parents
     extras = np.zeros((2, shape.topology.num_nonleaf))
     np.add.at(extras[0], parents[shape.branching_children()], 1)
@@ -91,7 +91,7 @@ def _extras(shape: Shape) -> np.ndarray:
 
 @remembered(256)
 def quickest_cuts(shape: Shape, most_stages: int, is_forced: bool = False) -> tuple[int, ...] | None:
-    """The stages at which levels of at most so many begin and end.
+    """Give the stages at which levels of at most so many begin and end.
 
     It is `None` if the subtrees are too large, or if the recursion is quicker and merging is not `is_forced`.
     """

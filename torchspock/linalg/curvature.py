@@ -19,7 +19,7 @@ _LARGEST_SQUARED = 48
 
 
 def weigh(weights: Tensor, rows: Tensor) -> Tensor:
-    """`W rows`, for `rows` of `(count|1, rows, columns, batch|1)`.
+    """Give `W rows`, for `rows` of `(count|1, rows, columns, batch|1)`.
 
     `W` is diagonal, `(count, rows, batch)`, or has a block for each cone, `(count, copies, size, size, batch)`.
     """
@@ -42,7 +42,7 @@ class CostCurvature:
     """`(count, width, batch)`."""
 
     def bind_add(self, matrices: Tensor, start: int, stop: int) -> Operation:
-        """Adds the terms `start:stop` of this cost to `matrices`."""
+        """Bind the operation that adds the terms `start:stop` of this cost to `matrices`."""
         width = min(self.hessian.width, matrices.shape[1] - 1)
         columns = slice(1, 1 + width)
         weight = self.weight[start:stop]
@@ -110,7 +110,7 @@ class Curvature:
     """One for each risk set, or `None` to hold their variables fixed."""
 
     def rounded(self, dtype: torch.dtype) -> tuple["Curvature", Operation]:
-        """One whose terms but the risks' are in `dtype`, and the operation that brings them up to date."""
+        """Give a curvature whose terms but the risks' are in `dtype`, and the operation that brings them up to date."""
         steps: list[Operation] = []
 
         def convert(part: Any) -> Any:
@@ -129,7 +129,7 @@ class Curvature:
         return Curvature(convert(self.diagonal), node_terms, edge_terms, self.risk), sequence(steps)
 
     def bind_add(self, matrices: Tensor, start: int, stop: int) -> Operation:
-        """Adds the blocks of the nodes `start:stop`, cut to its size, to `matrices`, which hold zeros."""
+        """Bind the addition of the blocks of the nodes `start:stop`, cut to size, to `matrices`, which hold zeros."""
         diagonal = self.diagonal[start:stop, : matrices.shape[1]].mT
         steps: list[Operation] = [partial(matrices.diagonal(dim1=1, dim2=2).copy_, diagonal)]
         for term in self.node_terms:

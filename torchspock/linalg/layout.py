@@ -22,21 +22,21 @@ class Layout:
             self.length += units * variables
 
     def part(self, primal: Tensor, nodes: range, first: int, width: int) -> Tensor:
-        """The view `(len(nodes), width, batch)` of their blocks' entries from `first` on."""
+        """Give the view `(len(nodes), width, batch)` of their blocks' entries from `first` on."""
         return grouped(primal, nodes.start * self.size + first, len(nodes), width, self.size)
 
     def nodes(self, primal: Tensor) -> Tensor:
-        """The view `(num_nodes, size, batch)`."""
+        """Give the view `(num_nodes, size, batch)`."""
         return grouped(primal, 0, self.num_nodes, self.size)
 
     def mass(self, primal: Tensor) -> Tensor:
-        """The view `(num_nodes, 1, batch)`."""
+        """Give the view `(num_nodes, 1, batch)`."""
         return grouped(primal, 0, self.num_nodes, 1, self.size)
 
     def z(self, primal: Tensor) -> Tensor:
-        """The view `(num_nodes, size - 1, batch)`."""
+        """Give the view `(num_nodes, size - 1, batch)`."""
         return grouped(primal, 1, self.num_nodes, self.size - 1, self.size)
 
     def risk_variables(self, primal: Tensor) -> list[Tensor]:
-        """A view `(units, variables, batch)` for each risk set."""
+        """Give a view `(units, variables, batch)` for each risk set."""
         return [grouped(primal, *shape) for shape in self._risk_shapes]

@@ -17,7 +17,10 @@ _LARGE_MATRIX = 1024
 
 
 def bind_add_product(out: Tensor, matrices: Tensor, vectors: Tensor, scale: float = 1.0) -> Operation:
-    """`out += scale * matrices @ vectors`, for `(count|1, rows, columns, batch|1)` and `(count, columns, batch)`."""
+    """Bind `out += scale * matrices @ vectors`.
+
+    The factors are `(count|1, rows, columns, batch|1)` and `(count, columns, batch)`.
+    """
     if matrices.shape[2] == 1:
         return partial(out.addcmul_, matrices.select(2, 0), vectors, value=scale)
     if matrices.shape[1] == 1:
@@ -38,20 +41,20 @@ def bind_add_product(out: Tensor, matrices: Tensor, vectors: Tensor, scale: floa
 
 
 def add_product(out: Tensor, matrices: Tensor, vectors: Tensor, scale: float = 1.0) -> Tensor:
-    """`bind_add_product`, once."""
+    """Run `bind_add_product` once, and give `out`."""
     bind_add_product(out, matrices, vectors, scale)()
     return out
 
 
 def product(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """`matrices @ vectors`, with the shapes of `add_product`."""
+    """Give `matrices @ vectors`, with the shapes of `add_product`."""
     if matrices.shape[3] == 1 and vectors.shape[2] > 1:
         return torch.bmm(matrices.select(3, 0).expand(vectors.shape[0], -1, -1), vectors)
     return add_product(vectors.new_zeros(vectors.shape[0], matrices.shape[1], vectors.shape[2]), matrices, vectors)
 
 
 def matrix_product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right` for stacks of matrices, `(count|1, rows, columns, batch|1)`."""
+    """Give `left @ right` for stacks of matrices, `(count|1, rows, columns, batch|1)`."""
     if left.shape[2] > 4:
         return (left.movedim(3, 1) @ right.movedim(3, 1)).movedim(1, 3)
     columns = left.split(1, 2)
@@ -115,7 +118,7 @@ class NodeOperator:
         return self.index.argsort(stable=True).split(torch.bincount(self.index, minlength=len(self.table)).tolist())
 
     def at(self, start: int, stop: int) -> Tensor:
-        """The matrices of some of the nodes, `(stop - start|1, rows, width, batch|1)`."""
+        """Give the matrices of some of the nodes, `(stop - start|1, rows, width, batch|1)`."""
         if self.index is None or not self._is_grouped:
             return self._all if self._all.shape[0] == 1 else self._all[start:stop]
         if (start, stop) not in self._ranges:
@@ -138,7 +141,7 @@ class NodeOperator:
         return self._squares[key]
 
     def bind_add(self, out: Tensor, vectors: Tensor, scale: float = 1.0, transpose: bool = False) -> Operation:
-        """`out += scale * matrix @ vectors`."""
+        """Bind `out += scale * matrix @ vectors`."""
         if not self._is_grouped:
             return bind_add_product(out, self._all.transpose(1, 2) if transpose else self._all, vectors, scale)
 
@@ -149,7 +152,7 @@ class NodeOperator:
         return sequence(partial(add_group, *group) for group in zip(table.split(1), self._groups, strict=True))
 
     def add(self, out: Tensor, vectors: Tensor, scale: float = 1.0, transpose: bool = False) -> Tensor:
-        """`bind_add`, once."""
+        """Run `bind_add` once, and give `out`."""
         self.bind_add(out, vectors, scale, transpose)()
         return out
 
@@ -161,14 +164,14 @@ class NodeOperator:
         return self.add(vectors.new_zeros(vectors.shape[0], self.num_rows, vectors.shape[2]), vectors)
 
     def transposed_product(self, start: int, stop: int, vectors: Tensor) -> Tensor:
-        """`matrix' @ vectors` at some of the nodes."""
+        """Give `matrix' @ vectors` at some of the nodes."""
         index = None if self.index is None else self.index[start:stop]
         table = self.table
         part = NodeOperator(NodeMatrix(table[start:stop] if index is None and len(table) > 1 else table, index))
         return part.add(vectors.new_zeros(len(vectors), self.width, vectors.shape[2]), vectors, transpose=True)
 
     def table_gradient(self, left: Tensor, right: Tensor) -> Tensor:
-        """The gradient of `sum(left * (matrix @ right))` with respect to the table."""
+        """Give the gradient of `sum(left * (matrix @ right))` with respect to the table."""
         kept = "b" if self.table.shape[3] > 1 else ""
         if self._is_grouped:
             parts = [torch.einsum(f"nrb,ncb->rc{kept}", left[nodes], right[nodes]) for nodes in self._groups]

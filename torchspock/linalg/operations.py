@@ -13,7 +13,7 @@ Operation = Callable[[], object]
 
 
 def sequence(operations: Iterable[Operation]) -> Operation:
-    """One operation that runs the others."""
+    """Give one operation that runs the others."""
     steps = tuple(operations)
 
     def run() -> None:
@@ -24,7 +24,7 @@ def sequence(operations: Iterable[Operation]) -> Operation:
 
 
 def grouped(flat: Tensor, start: int, count: int, width: int, pitch: int | None = None) -> Tensor:
-    """The view `(count, width, batch)` of the rows of `flat` from `start` on, with `pitch` rows between groups."""
+    """Give the view `(count, width, batch)` of the rows of `flat` from `start` on, with `pitch` rows between groups."""
     down, across = flat.stride()
     strides = down * (width if pitch is None else pitch), down, across
     return flat.as_strided((count, width, flat.shape[1]), strides, flat.storage_offset() + start * down)

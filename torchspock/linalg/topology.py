@@ -20,11 +20,11 @@ class Siblings:
         self._group_size = len(parents) // num_parents if self.is_regular else 1
 
     def group(self, children: Tensor) -> Tensor:
-        """A view with two leading axes, in which `total` broadcasts without a copy if the stage is regular."""
+        """Give a view with two leading axes, in which `total` broadcasts without a copy if the stage is regular."""
         return children.unflatten(0, (-1, self._group_size))
 
     def sum(self, grouped: Tensor) -> Tensor:
-        """One sum for each parent, `(parents, ...)`."""
+        """Give one sum for each parent, `(parents, ...)`."""
         if self.is_regular:
             return grouped.sum(1)
         return grouped.new_zeros(self.num_parents, *grouped.shape[2:]).index_add_(0, self.parents, grouped[:, 0])
@@ -40,11 +40,11 @@ class Siblings:
             parents += grouped.sum(1)
 
     def spread(self, parents: Tensor) -> Tensor:
-        """Each child's parent's entry, in a shape that broadcasts with grouped children."""
+        """Give each child's parent's entry, in a shape that broadcasts with grouped children."""
         return (parents if self.is_regular else parents.index_select(0, self.parents)).unsqueeze(1)
 
     def total(self, grouped: Tensor) -> Tensor:
-        """The sum over each child's siblings, itself included."""
+        """Give the sum over each child's siblings, itself included."""
         return grouped.sum(1, keepdim=True) if self.is_regular else self.spread(self.sum(grouped))
 
 
@@ -68,7 +68,7 @@ class Topology:
         ]
 
     def path_products(self, factors: Tensor) -> Tensor:
-        """The product of `factors`, `(num_nodes, ...)`, from the root, whose own must be 1, to each node."""
+        """Give the product of `factors`, `(num_nodes, ...)`, from the root, whose own must be 1, to each node."""
         products = factors
         ancestors = self.parents
         for _ in range((self.horizon - 1).bit_length()):
@@ -77,7 +77,7 @@ class Topology:
         return products
 
     def normalised(self, weights: Tensor) -> Tensor:
-        """`weights`, `(num_nodes, batch)`, scaled to sum to 1 over each stage."""
+        """Give `weights`, `(num_nodes, batch)`, scaled to sum to 1 over each stage."""
         return weights / self.stage_totals(weights)
 
     def stage_totals(self, values: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ class Topology:
         return totals.index_select(0, self._node_stages)
 
     def jumps(self, conditional: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Each node's ancestor 1, 2, 4, ... stages up, and its probability from there, which is 0 if it has none."""
+        """Give each node's ancestor 1, 2, 4, ... stages up, and its probability from there, or 0 without one."""
         ancestors = self.parents
         factors = conditional.clone()
         jumps = []

@@ -39,7 +39,7 @@ class NodeMatrix:
     """Each node's entry, `(count,)`. Without it, `entries` is 1 or `count`."""
 
     def times(self, vectors: Tensor) -> Tensor:
-        """Each node's matrix times its vector, differentiably: `(count, width, batch)` to `(count, rows, batch)`."""
+        """Multiply each node's vector, `(count, width, batch)`, by its matrix, differentiably."""
         table = self.table
         index = self.index
         if index is None or len(table) > table.shape[2]:
@@ -160,7 +160,7 @@ class StandardForm:
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], part: Part) -> Part:
-    """A copy of a dataclass or tuple with `function` applied to each tensor that has a batch axis."""
+    """Give a copy of a dataclass or tuple with `function` applied to each tensor that has a batch axis."""
     mapped: Any = part
     if isinstance(part, Tensor):
         is_index = not part.is_floating_point() and part.dtype.itemsize == 8
@@ -193,7 +193,7 @@ def overwrite(old: object, new: object) -> bool:
 
 
 def select_samples(part: Part, samples: Tensor | slice) -> Part:
-    """The given samples of a batch. What the batch shares stays shared."""
+    """Give the given samples of a batch. What the batch shares stays shared."""
     return map_tensors(lambda tensor: tensor if tensor.shape[-1] == 1 else tensor[..., samples], part)
 
 

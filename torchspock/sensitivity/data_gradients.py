@@ -19,7 +19,7 @@ Rule = tuple[Tensor | None, Callable[[], Tensor]]
 
 
 def needs_costates(form: StandardForm) -> bool:
-    """Whether a datum that multiplies a variable in the dynamics needs a gradient."""
+    """Give whether a datum that multiplies a variable in the dynamics needs a gradient."""
     tensors = form.transition.table, form.conditional, *(risk_set.shift for risk_set in form.risk_sets)
     return any(tensor.requires_grad for tensor in tensors)
 
@@ -57,7 +57,7 @@ class DataGradients:
         return self._lifted.costates[0, 1 : 1 + len(self._system.form.root)]
 
     def of(self, form: StandardForm) -> list[tuple[Tensor, Tensor]]:
-        """Each tensor of `form` that requires a gradient, with that gradient. `form` has the system's values."""
+        """Give each tensor of `form` that requires a gradient, with that gradient. `form` has the system's values."""
         return [
             (tensor, rule().sum_to_size(tensor.shape))
             for rules in (self._dynamics, self._costs, self._constraints, self._risks)
@@ -69,7 +69,7 @@ class DataGradients:
     # ruff: noqa: B023
 
     def _bilinear(self, form: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """The gradient for a term `form(costates, primal)`."""
+        """Give the gradient for a term `form(costates, primal)`."""
         assert self._lifted.costates is not None
         assert self._solution.costates is not None
         return form(self._lifted.costates, self._solution.primal) + form(self._solution.costates, self._adjoint.primal)

@@ -10,7 +10,7 @@ from torchspock.solver.system import System
 
 
 def lagrangian(system: System, form: StandardForm, variables: Variables) -> Tensor:
-    """`(batch,)`. `form` has the values of the system's, and a graph.
+    """Give the Lagrangian's value, `(batch,)`. `form` has the values of the system's, and a graph.
 
     The system holds inference tensors, which enter a graph only as clones.
     """

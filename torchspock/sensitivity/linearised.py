@@ -116,11 +116,14 @@ class Linearised:
         return is_accepted if self.is_smoothed is None else is_accepted | self.is_smoothed
 
     def solve_whole(self, load: Load) -> Response:
-        """`solve` for a load as small as the barrier's forces, whose move along a tie is finite and is kept."""
+        """Do `solve` for a load as small as the barrier's forces, whose move along a tie is finite and is kept."""
         return Response(*self._refinement.solve(load))
 
     def adjoint(self, force: Tensor | None) -> Response:
-        """`solve` for a loss whose gradient is `force`, in the `Layout`. What a linear problem makes zero is exact."""
+        """Do `solve` for a loss whose gradient is `force`, in the `Layout`.
+
+        What a linear problem makes zero is exact.
+        """
         layout = self.system.layout
         if force is None:
             zeros = torch.zeros_like(self.point.primal)

@@ -17,7 +17,7 @@ Move = tuple[Tensor, Tensor]
 
 
 def _third_derivative(cone: CurvedCone, slack: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """Of `-F`, which is symmetric in its three directions."""
+    """Give the third derivative of `-F`, which is symmetric in its three directions."""
     with torch.inference_mode(False), torch.enable_grad():
         slack = slack.clone().requires_grad_()
         (slope,) = torch.autograd.grad(cone.central_dual(slack), slack, first.clone(), create_graph=True)
@@ -27,7 +27,7 @@ def _third_derivative(cone: CurvedCone, slack: Tensor, first: Tensor, second: Te
 def second_order_correction(
     system: System, pairs: Point, sizes: Tensor, moves: tuple[Move, Move], is_central: Tensor | None
 ) -> Move:
-    """`a` and `b` as flat vectors, for two `moves` from the linearised `pairs`, whose rows have the `sizes`."""
+    """Give `a` and `b` as flat vectors, for two `moves` from the linearised `pairs`, whose rows have the `sizes`."""
     rows = system.rows
     on_slack = torch.zeros_like(pairs.slack)
     on_dual = torch.zeros_like(pairs.slack)

@@ -11,7 +11,7 @@ from torchspock.solver.scaling.sizes import Scaling
 from torchspock.solver.system import Point, System
 
 # A branch has no weight below this share of its nominal probability.
-_WEIGHTLESS = {torch.float64: 1e-6, torch.float32: 1e-4}
+_NO_WEIGHT = {torch.float64: 1e-6, torch.float32: 1e-4}
 # A row is decided once its unit-free multiplier is this many times its slack, or the reverse.
 _DECIDED = {torch.float64: 1e3, torch.float32: 30.0}
 # How near a curved pair is taken to its boundary. Any nearer, and rounding spoils its curvature.
@@ -44,7 +44,7 @@ class ActiveSet:
         # A plan that follows its reference costs nothing, however stiff it is.
         energies = (scaling.sensitivities[0] * scales.variables).square_().clamp_min_(scales.variable_costs)
         self.scales = replace(scales, variable_costs=energies, cost=energies.amax(0).clamp_min_(scales.cost))
-        self.is_weightless = at.mass < _WEIGHTLESS[at.mass.dtype] * system.nominal
+        self.is_weightless = at.mass < _NO_WEIGHT[at.mass.dtype] * system.nominal
         """Booleans, `(num_nodes, 1, batch)`."""
         row_costs = self.scales.row_costs(system)
         self._dual_sizes = row_costs.mul_(rows.shares).div_(scales.rows).div_(system.topology.horizon)
@@ -83,12 +83,10 @@ class ActiveSet:
         weight = (dual * self.scales.rows[span]).div_(slack).div_(dual_sizes[span]).nan_to_num_(1)
         # A constraint's multiplier is in proportion to its node's mass, and so is a risk's slack.
         weight.mul_(torch.where(rows.is_risk, relative_mass, relative_mass.reciprocal())[span])
-        is_kept = relative_mass[span] < _WEIGHTLESS[weight.dtype]
+        is_kept = relative_mass[span] < _NO_WEIGHT[weight.dtype]
         weight.masked_fill_(is_kept, 1)
         # All the risk's rows there are nearly met. Held exactly, their rounding would tie down the masses above them.
-        slack.addcmul_(
-            is_kept.logical_and_(rows.is_risk[span]), self.scales.rows[span], value=_WEIGHTLESS[weight.dtype]
-        )
+        slack.addcmul_(is_kept.logical_and_(rows.is_risk[span]), self.scales.rows[span], value=_NO_WEIGHT[weight.dtype])
         decided = 1 if is_hard else _DECIDED[weight.dtype]
         slack.div_(weight.clamp_min(1)).masked_fill_(weight > decided, 0)
         dual.mul_(weight.clamp_max(1)).masked_fill_(weight < 1 / decided, 0)

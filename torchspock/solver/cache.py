@@ -14,7 +14,7 @@ from torchspock.settings import Settings
 Item = TypeVar("Item")
 
 # How many entries there may be, and what they may hold together.
-_MOST_ENTRIES = 4
+_MOST_SOLVERS = 4
 _MOST_BYTES = 128 << 20
 # A network and its target take turns on one structure, and should not overwrite each other's numbers.
 _MOST_ALIKE = 2
@@ -51,7 +51,7 @@ class Shelf(Generic[Item]):
                 if is_preferred(self._entries[place].item):
                     return self._entries.pop(place).item
             # Room is kept for another only where one costs little.
-            if len(alike) >= _MOST_ALIKE or (alike and self._entries[alike[0]].num_bytes * _MOST_ENTRIES > _MOST_BYTES):
+            if len(alike) >= _MOST_ALIKE or (alike and self._entries[alike[0]].num_bytes * _MOST_SOLVERS > _MOST_BYTES):
                 return self._entries.pop(alike[0]).item
         return None
 
@@ -60,7 +60,7 @@ class Shelf(Generic[Item]):
             return
         with self._lock:
             self._entries.append(_Entry(structure, item, num_bytes))
-            while len(self._entries) > _MOST_ENTRIES or sum(each.num_bytes for each in self._entries) > _MOST_BYTES:
+            while len(self._entries) > _MOST_SOLVERS or sum(each.num_bytes for each in self._entries) > _MOST_BYTES:
                 del self._entries[0]
 
     def clear(self) -> None:

@@ -47,7 +47,7 @@ class _Part(ABC):
         self.state = state
 
     def gap(self) -> Tensor | None:
-        """`None` stands for zero."""
+        """Give the sum of the pairs' products, `(batch,)`, or `None` for zero."""
         return None
 
     @abstractmethod
@@ -62,7 +62,7 @@ class _Part(ABC):
         """Read the step from `shifted`, and write the inverses of its greatest lengths."""
 
     def step_parts(self) -> list[Tensor]:
-        """The tensors that hold the step."""
+        """Give the tensors that hold the step."""
         return [self.state.shifted]
 
     @abstractmethod
@@ -230,7 +230,7 @@ class Complementarity:
         self.weights |= {block: part.weights.unflatten(0, (block.count, -1)) for block, part in self.curved.items()}
 
     def gap(self) -> Tensor:
-        """`slack . dual`, `(batch,)`. Call it before each step."""
+        """Give `slack . dual`, `(batch,)`. Call it before each step."""
         first, *rest = [gap for part in self._parts if (gap := part.gap()) is not None] or [self._zero]
         return sum(rest, first)
 
@@ -239,7 +239,7 @@ class Complementarity:
             part.linearise()
 
     def weigh(self, rows: Tensor) -> Tensor:
-        """`W rows`, for a flat vector."""
+        """Give `W rows`, for a flat vector."""
         weighted = self.state.weights * rows
         for block, curved in self.curved.items():
             block.cones(weighted).copy_(product(curved.linearisation.weights, block.cones(rows)))
@@ -250,7 +250,7 @@ class Complementarity:
             part.aim(target, weight)
 
     def max_step(self) -> Tensor:
-        """The longest `Lengths` that stay inside the cones, up to 2, `(2, batch)`."""
+        """Give the longest `Lengths` that stay inside the cones, up to 2, `(2, batch)`."""
         for part in self._parts:
             part.respond()
         return self._inverses.amax(0).reciprocal_()
@@ -264,7 +264,7 @@ class Complementarity:
 
 
 def degree(system: System, targets: Tensor) -> Tensor:
-    """The gap at a barrier weight of 1, `(batch|1,)`."""
+    """Give the gap at a barrier weight of 1, `(batch|1,)`."""
     rows = system.rows
     total = targets[rows.inequalities].sum(0)
     for block, cone in rows.curved:

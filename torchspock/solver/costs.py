@@ -48,13 +48,13 @@ class CostTerm:
         return nodes[self.span, :1]
 
     def argument(self, nodes: Tensor) -> Tensor:
-        """The `z` that each node's cost depends on, `(count, width, batch)`."""
+        """Give the `z` that each node's cost depends on, `(count, width, batch)`."""
         if self._parents is None:
             return nodes[self.span, self._columns]
         return nodes[:, self._columns].index_select(0, self._parents)
 
     def _bind_argument(self, nodes: Tensor) -> tuple[Tensor, list[Operation]]:
-        """A tensor that holds `argument` once the operations have run."""
+        """Give a tensor that holds `argument` once the operations have run."""
         if self._parents is None:
             return self.argument(nodes), []
         argument = nodes.new_empty(len(self._parents), self.hessian.width, nodes.shape[2])
@@ -64,7 +64,7 @@ class CostTerm:
         return argument if self.cost.reference is None else argument - self.cost.reference
 
     def _bind_gradient(self, out: Tensor, vectors: Tensor) -> list[Operation]:
-        """`out = 2 hessian vectors`."""
+        """Bind `out = 2 hessian vectors`."""
         if self._doubled_diagonal is not None:
             return [partial(torch.mul, vectors, self._doubled_diagonal, out=out)]
         return [out.zero_, self.hessian.bind_add(out, vectors, 2)]
@@ -91,7 +91,7 @@ class CostTerm:
         return sequence(steps if self.cost.constant is None else [*steps, partial(value.add_, self.cost.constant)])
 
     def bind_scatter(self, out: Tensor, weight: Tensor, on_argument: Tensor, scale: float) -> Operation:
-        """Adds `scale * weight * on_argument` to the `z` entries of `out` that the cost depends on."""
+        """Bind the addition of `scale * weight * on_argument` to the entries of `out` that the cost depends on."""
         if (parents := self._parents) is None:
             return partial(out[self.span, self._columns].addcmul_, weight, on_argument, value=scale)
         own = out[:, self._columns]
@@ -137,15 +137,15 @@ class Costs:
         self.evaluate = sequence(steps)
 
     def value(self) -> Tensor:
-        """The weighted sum of the costs, `(batch,)`."""
+        """Give the weighted sum of the costs, `(batch,)`."""
         return self._weighted.sum(0)
 
     def total(self) -> Tensor:
-        """That of their absolute values."""
+        """Give the sum of the weighted costs' absolute values, `(batch,)`."""
         return self._weighted.abs().sum(0)
 
     def by_node(self) -> Tensor:
-        """Each node's cost, before it is weighted, `(num_nodes, batch)`."""
+        """Give each node's cost, before it is weighted, `(num_nodes, batch)`."""
         own = self.nodes.new_zeros(len(self.nodes), 1, self.nodes.shape[2])
         for term, expansion in self.terms:
             own[term.span].add_(expansion.value)
@@ -166,7 +166,10 @@ class Costs:
         return sequence(steps)
 
     def bind_add_magnitudes(self, out: Tensor, sizes: Tensor) -> Operation:
-        """Adds the size of the gradient's terms to the `z` entries of `out`. `sizes` has the nodes' magnitudes."""
+        """Bind the operation that adds the size of the gradient's terms to the `z` entries of `out`.
+
+        `sizes` has the nodes' magnitudes.
+        """
         steps: list[Operation] = []
         for term, expansion in self.terms:
             slope = torch.empty_like(expansion.slope)
@@ -182,5 +185,5 @@ class Costs:
             term.add_curvature(curvature, doubled_mass[term.span], expansion.slope if has_slopes else None)
 
     def bind_add_hessian_product(self, out: Tensor, mass: Tensor, step: Tensor) -> Operation:
-        """`out += Hessian @ step`, with `mass` in place of `m`."""
+        """Bind `out += Hessian @ step`, with `mass` in place of `m`."""
         return sequence(term.bind_add_hessian_product(out, mass, one.slope, step) for term, one in self.terms)

@@ -31,6 +31,6 @@ class Iterate(NamedTuple):
         return self if samples == slice(0, len(self.primal)) else Iterate(*(field[samples] for field in self))
 
     def point(self, dtype: torch.dtype, system: System) -> Point:
-        """The same in the solver's layout, `(length, batch)`, and without any padding at the end."""
+        """Give the point in the solver's layout, `(length, batch)`, and without any padding at the end."""
         lengths = system.layout.length, system.rows.length, system.rows.length
         return Point(*(part.T[:length].to(dtype).contiguous() for part, length in zip(self, lengths, strict=False)))

@@ -118,7 +118,7 @@ class KKT:
         self._factor(is_regulator=True, is_step=True)
 
     def solve(self) -> Tensor:
-        """The step for the point's costs, and the pairs' `pull`."""
+        """Give the step for the point's costs, and the pairs' `pull`."""
         self.find_descent()
         self.load()
         return self._system.backend.solve(self.rhs)

@@ -23,7 +23,7 @@ _SHARE = 0.6
 
 
 def _lengths(form: StandardForm, num_nodes: int) -> tuple[int, int, int]:
-    """Of the primal vector, of the rows, and of the curved cones' weights."""
+    """Give the lengths of the primal vector, of the rows, and of the curved cones' weights."""
     blocks: list[tuple[int, Rows | RiskRows]] = [(len(rows.nodes), rows) for rows in form.rows]
     blocks += [(len(each.children), rows) for each in form.risk_sets for rows in each.rows]
     lengths = [(count * rows.offset.shape[1], rows.cone) for count, rows in blocks]
@@ -36,7 +36,10 @@ def _lengths(form: StandardForm, num_nodes: int) -> tuple[int, int, int]:
 def bytes_for_a_sample(
     form: StandardForm, offsets: tuple[int, ...], settings: Settings, has_factors: bool = True
 ) -> int:
-    """An estimate, for a tree whose stages begin at `offsets`. The paper's operator alone needs no factors."""
+    """Estimate the bytes that a sample needs, on a tree whose stages begin at `offsets`.
+
+    The paper's operator alone needs no factors.
+    """
     nodes = offsets[-1]
     size = 1 + form.num_states + form.num_inputs
     primal, rows, weights = _lengths(form, nodes)
@@ -54,7 +57,7 @@ def bytes_for_a_sample(
 
 
 def samples_in_a_chunk(form: StandardForm, offsets: tuple[int, ...], each: int) -> int:
-    """How many samples that need `each` bytes to solve at once. Raises if not even one can be."""
+    """Give how many samples of `each` bytes to solve at once, and raise if not even one fits."""
     batch = form.batch_size
     device = form.root.device
     if batch * each <= _TRIFLE:

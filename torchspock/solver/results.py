@@ -31,12 +31,12 @@ class Results(NamedTuple):
 
 
 def finite_residual(residual: Tensor, dtype: torch.dtype) -> Tensor:
-    """A capped copy of `residual`."""
+    """Give a capped copy of `residual`."""
     return residual.nan_to_num(_LARGEST_RESIDUAL).clamp_max(_LARGEST_RESIDUAL).to(dtype)
 
 
 def plan_of(lowered: Lowered, binding: Binding, iterate: Iterate) -> list[Tensor]:
-    """`x`, `u` and `risk_weights` again, whatever a sample's status."""
+    """Give `x`, `u` and `risk_weights` again, whatever a sample's status."""
     tree = binding.structure.tree
     size = 1 + lowered.form.num_states + lowered.form.num_inputs
     nodes = iterate.primal[:, : tree.num_nodes * size].unflatten(1, (-1, size)).to(binding.dtype)

@@ -24,7 +24,10 @@ _MOST_RUNS = 6
 
 
 def _runs(table: Tensor) -> list[tuple[slice, slice, float]] | None:
-    """A shared matrix with one entry in each row, as a few multiples of the identity: their rows, columns and value."""
+    """Split a shared matrix with one entry in each row into a few multiples of the identity.
+
+    Each has its rows, its columns and its value. The result is `None` if there would be too many.
+    """
     if table.shape[0] > 1 or table.shape[3] > 1:
         return None
     runs: list[tuple[slice, slice, float]] = []
@@ -62,15 +65,15 @@ class Block(ABC):
         self.mask = None if active is None else active.to(like.dtype)
 
     def view(self, flat: Tensor) -> Tensor:
-        """`(count, num_rows, batch)`."""
+        """Give the block's part of a flat vector, `(count, num_rows, batch)`."""
         return grouped(flat, self.span.start, self.count, self.num_rows)
 
     def cones(self, flat: Tensor) -> Tensor:
-        """`(count * copies, cone size, batch)`, for a curved cone."""
+        """Give a curved block's part of a flat vector, cone by cone, `(count * copies, cone size, batch)`."""
         return grouped(flat, self.span.start, self.count * self.num_rows // self.cone.size, self.cone.size)
 
     def inside(self, like: Tensor) -> Tensor:
-        """A point well inside the cones, `(1, num_rows|1, 1)`."""
+        """Give a point well inside the cones, `(1, num_rows|1, 1)`."""
         if isinstance(self.cone, CurvedCone):
             return self.cone.unit(like).repeat(1, self.num_rows // self.cone.size, 1)
         return like.new_full((1, 1, 1), float(isinstance(self.cone, Nonnegative)))
@@ -87,19 +90,22 @@ class Block(ABC):
 
     @abstractmethod
     def bind_add(self, out: Tensor, primal: Tensor, absolute: bool) -> Operation:
-        """Adds the linear part of the rows to `out`, a `view`. If `absolute`, it is with the matrix's magnitudes."""
+        """Bind the operation that adds the linear part of the rows to `out`, a `view`.
+
+        If `absolute`, it is with the matrix's magnitudes.
+        """
 
     @abstractmethod
     def bind_add_transpose(self, out: Tensor, duals: Tensor, scale: float, absolute: bool) -> Operation:
-        """Adds `scale` times the transpose's product with `duals`, a `view`, to the primal vector `out`."""
+        """Bind `out += scale * L' duals`, for a primal vector `out` and a `view` of the duals."""
 
     @abstractmethod
     def least_sizes(self) -> Tensor:
-        """The size of each row's terms at zero, `(count|1, num_rows, batch|1)`. A row that has none gets one."""
+        """Give the size of each row's terms at zero, `(count|1, num_rows, batch|1)`. A row that has none gets one."""
 
     @abstractmethod
     def at_owners(self, per_node: Tensor) -> Tensor:
-        """The entries of the nodes that the rows belong to."""
+        """Give the entries of the nodes that the rows belong to."""
 
 
 class ConstraintBlock(Block):
@@ -140,7 +146,10 @@ class ConstraintBlock(Block):
         return self._absolute.table[:, :, 1:].amax(0)
 
     def distances_at_zero(self) -> tuple[Tensor, Tensor]:
-        """Each row's largest violation at `z = 0`, and its least positive room or infinity, `(num_rows, batch|1)`."""
+        """Give each row's largest violation at `z = 0`, and its least positive room or infinity.
+
+        Both are `(num_rows, batch|1)`.
+        """
         offset = self.offset()
         by_cone = offset.unflatten(1, (-1, self.cone.size)) if isinstance(self.cone, CurvedCone) else offset
         inside = self.cone.project(by_cone.flatten(0, -3)).view(offset.shape)
@@ -167,7 +176,7 @@ class ConstraintBlock(Block):
         )
 
     def _gated(self, values: Tensor) -> tuple[Tensor, list[Operation]]:
-        """A tensor that holds `values`, with zeros for the rows that are not active, once the operations have run."""
+        """Give a tensor, and the operations that fill it with `values` at the active rows and zeros elsewhere."""
         if self.mask is None:
             return values, []
         mask = self.mask if values.dim() == 3 else self.mask[:, :: self.cone.size, None, None]
@@ -350,49 +359,49 @@ class RowMap:
         return torch.cat([table.expand(-1, -1, batch) for table in tables]), places.squeeze(1)
 
     def join(self, parts: list[Tensor]) -> Tensor:
-        """A flat vector from one broadcastable tensor for each block."""
+        """Give a flat vector from one broadcastable tensor for each block."""
         flat = self._like.new_empty(self.length, max((part.shape[2] for part in parts), default=1))
         for block, part in zip(self.blocks, parts, strict=True):
             block.view(flat).copy_(part)
         return flat
 
     def bind_add(self, out: Tensor, primal: Tensor, absolute: bool = False) -> Operation:
-        """`out += L primal`, or `|L| primal` if `absolute`."""
+        """Bind `out += L primal`, or `|L| primal` if `absolute`."""
         return sequence(block.bind_add(block.view(out), primal, absolute) for block in self.blocks)
 
     def bind_add_gradient(self, out: Tensor, duals: Tensor, scale: float) -> Operation:
-        """Adds `scale` times the rows' part of the Lagrangian's gradient: `L' duals`, with each block's sign."""
+        """Bind `out += scale * L' duals`, with each block's sign: the rows' part of the Lagrangian's gradient."""
         return sequence(
             block.bind_add_transpose(out, block.view(duals), scale * block.sign, False) for block in self.blocks
         )
 
     def bind_add_magnitudes(self, out: Tensor, duals: Tensor) -> Operation:
-        """`out += |L|' duals`."""
+        """Bind `out += |L|' duals`."""
         return sequence(block.bind_add_transpose(out, block.view(duals), 1, True) for block in self.blocks)
 
     def bind_sizes(self, out: Tensor, magnitudes: Tensor) -> Operation:
-        """Writes the size of each row's terms, where the primal vector has these `magnitudes`."""
+        """Bind the writing of the size of each row's terms, where the primal vector has these `magnitudes`."""
         steps: list[Operation] = [partial(out.copy_, self._least_sizes), self.bind_add(out, magnitudes, absolute=True)]
         for cones in (block.cones(out) for block, _ in self.curved):
             steps.append(partial(lambda cones: cones.copy_(cones.amax(1, keepdim=True)), cones))
         return sequence(steps)
 
     def add(self, out: Tensor, primal: Tensor, absolute: bool = False) -> Tensor:
-        """`bind_add`, once."""
+        """Run `bind_add` once, and give `out`."""
         self.bind_add(out, primal, absolute)()
         return out
 
     def values(self, primal: Tensor) -> Tensor:
-        """`L primal` plus the offsets."""
+        """Give `L primal` plus the offsets."""
         return self.add(primal.new_empty(self.length, primal.shape[1]).copy_(self.offsets), primal)
 
     def gradient(self, duals: Tensor, scale: float) -> Tensor:
-        """`bind_add_gradient`, once and to zeros."""
+        """Give `scale` times the rows' part of the Lagrangian's gradient, in the `Layout`."""
         self.bind_add_gradient(out := duals.new_zeros(self._layout.length, duals.shape[1]), duals, scale)()
         return out
 
     def pair_magnitudes(self, products: Tensor) -> Tensor:
-        """The magnitudes of a flat vector, in place, after each curved cone's rows have taken their mean."""
+        """Give the magnitudes of a flat vector, in place, after each curved cone's rows have taken their mean."""
         for block, _ in self.curved:
             block.cones(products).copy_(block.cones(products).mean(1, keepdim=True))
         return products.abs_()
@@ -402,7 +411,7 @@ class RowMap:
             flat[self.equalities].zero_()
 
     def project(self, vectors: Tensor, out: Tensor | None = None) -> Tensor:
-        """The projection of a flat vector on the product of the cones. `out` must be another tensor."""
+        """Give the projection of a flat vector on the product of the cones. `out` must be another tensor."""
         projected = torch.clamp_min(vectors, 0, out=out)
         self.clear_equalities(projected)
         for block, cone in self.curved:

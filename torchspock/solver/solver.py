@@ -42,7 +42,7 @@ class Chunk:
     """The attempt at a derivative whose factors are in the workspace, after its settings and solution, or `None`."""
 
     def shifted(self, point: Point, sign: float) -> Point:
-        """`point` with `sign` times the shift added."""
+        """Give `point` with `sign` times the shift added."""
         if self.shift is None:
             return point
         primal = point.primal.clone(memory_format=torch.contiguous_format)
@@ -59,7 +59,7 @@ class Chunk:
         return system.layout.size, system.layout.length, *((b.cone, b.span.stop) for b in system.rows.blocks)
 
     def own_part(self, form: StandardForm) -> StandardForm:
-        """The system's form again, by differentiable operations on that of the whole batch."""
+        """Give the system's form again, by differentiable operations on that of the whole batch."""
         # A tensor made under `inference_mode` cannot enter a graph, but its clone can.
         return shifted_form(_part(form, self.samples), None if self.shift is None else self.shift.clone())
 

@@ -116,7 +116,7 @@ class System:
         return choose_backend(self.form, self.topology, self.layout, self.backend_name, self.derived)
 
     def exact(self) -> "System":
-        """The same problem with the most exact back end."""
+        """Give the same problem with the most exact back end."""
         is_exact = self.backend_name == "riccati" or ("backend" in vars(self) and self.backend.is_exact)
         return self if is_exact else System(self.form, self.topology, "riccati")
 
@@ -141,7 +141,7 @@ class System:
         return self.topology.jumps(self.form.conditional)
 
     def accumulate(self, values: Tensor) -> Tensor:
-        """Each node's entry of `values`, `(num_nodes, batch)`, plus the expected sum over the nodes below it."""
+        """Give each node's entry of `values`, `(num_nodes, batch)`, plus the expected sum over the nodes below it."""
         for ancestors, probabilities in self._jumps:
             values = values.index_add(0, ancestors, values * probabilities)
         return values
@@ -176,13 +176,13 @@ class System:
         return costs
 
     def row_sizes(self, primal: Tensor, z_sizes: Tensor) -> Tensor:
-        """`Workspace.row_sizes` at the masses of `primal`, where `z` has the same sizes, `(width, batch)`, all over."""
+        """Give `Workspace.row_sizes` at the masses of `primal`, with `z_sizes`, `(width, batch)`, at every node."""
         torch.abs(primal, out=self.workspace.magnitudes)
         self.workspace.z_magnitudes.copy_(z_sizes)
         return self.workspace.row_sizes()
 
     def _add_shifts(self, base: Tensor, variables: list[Tensor]) -> Tensor:
-        """`base + shift w`, `(num_nodes, 1, batch|1)`."""
+        """Give `base + shift w`, `(num_nodes, 1, batch|1)`."""
         for risk_set, moved in zip(self.form.risk_sets, variables, strict=True):
             shifts = (risk_set.shift * moved.unsqueeze(1)).sum(2, keepdim=True)
             base = base.expand(-1, -1, max(base.shape[2], shifts.shape[3]))
@@ -191,7 +191,7 @@ class System:
         return base
 
     def conditional(self, moves: list[Tensor]) -> Tensor:
-        """Each node's `m / m[parent]`, `(num_nodes, 1, batch|1)`, given the risk variables over `m[parent]`."""
+        """Give each node's `m / m[parent]`, `(num_nodes, 1, batch|1)`, given the risk variables over `m[parent]`."""
         return self._add_shifts(self.form.conditional.unsqueeze(1), moves)
 
     def set_masses(self, primal: Tensor, mass: Tensor, moves: list[Tensor]) -> None:
@@ -218,7 +218,7 @@ class System:
         return -fixed if root is None else root - fixed, edges if drift is None else edges.add_(drift)
 
     def _imbalances(self, primal: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For each balanced risk set: its variables, their units' probabilities, and the sums over live siblings."""
+        """Give each balanced risk set's variables, their units' probabilities, and their sums over live siblings."""
         form = self.form
         for risk_set, variables, blocks in zip(
             form.risk_sets, self.layout.risk_variables(primal), self.rows.risks, strict=True
@@ -249,7 +249,7 @@ class System:
         return error
 
     def costates(self, gradient: Tensor) -> Tensor:
-        """`termination.Costates`, by the gains of whatever the back end last factorised."""
+        """Give the multipliers of `termination.Costates`, by the gains of whatever the back end last factorised."""
         rhs = self.backend.rhs.zero_()
         self.layout.z(rhs).copy_(gradient)
         return self.backend.costates(rhs)[:, 1 : 1 + self.form.num_states]
@@ -263,7 +263,7 @@ class System:
         damping: list[Tensor] | None,
         is_step: bool = False,
     ) -> Operation:
-        """Factorises the sum of the costs' Hessian, a `diagonal` that it overwrites, and the rows' curvature.
+        """Bind the factorisation of the costs' Hessian, plus a `diagonal` that it overwrites, plus the rows' curvature.
 
         Without the risk variables' `damping`, they and `m` are held fixed. `is_step` is as for the back end.
         """

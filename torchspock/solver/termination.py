@@ -37,7 +37,7 @@ _VIOLATION_SHARE = 0.25
 # The force floor of an entry at zero is its curvature times this share of its size.
 _AT_ZERO = {torch.float64: 1e-3, torch.float32: 1e-1}
 # No force floor is further than this below that of an entry with no weights.
-_LIGHTEST = 1e-8
+_LEAST_FLOOR = 1e-8
 
 
 @dataclass
@@ -62,7 +62,7 @@ class Residuals:
 
 
 def cost_size(scaling: Scaling, total: Tensor) -> Tensor:
-    """What the gap is held against, given the `total` of the costs' absolute values."""
+    """Give what the gap is held against, given the `total` of the costs' absolute values."""
     return torch.add(total, scaling.least_held_cost, alpha=_NEGLIGIBLE[total.dtype])
 
 
@@ -100,7 +100,7 @@ class _Gradient:
 def residuals(
     system: System, scaling: Scaling, point: Point, costates: Costates, excess: Tensor | None = None
 ) -> Residuals:
-    """The errors of `point`, whose duals must lie in the dual cones. Its slacks are not used.
+    """Give the errors of `point`, whose duals must lie in the dual cones. Its slacks are not used.
 
     `excess`, `(num_nodes, batch)`, holds multipliers of `m >= 0`, for a method that keeps them apart from the rows'.
     """
@@ -160,7 +160,10 @@ def residuals(
 
 
 def _floors(system: System, scaling: Scaling, largest: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
-    """The least size of each entry of `z`, and of the forces on it for a unit of probability, both `(width, batch)`."""
+    """Give the least size of each entry of `z`, and of the forces on it for a unit of probability.
+
+    Both are `(width, batch)`.
+    """
     size = scaling.variable_sizes(cost + scaling.least_cost, largest).clamp_max_(scaling.modest)
     size.add_(matching_sizes(system, largest), alpha=_SMALL[cost.dtype])
     # An entry is held to its own weights, so that a heavy cost elsewhere cannot hide its error.
@@ -175,11 +178,11 @@ def _floors(system: System, scaling: Scaling, largest: Tensor, cost: Tensor) -> 
     stage_cost = cost / system.topology.horizon
     shared = stage_cost / most
     force = torch.where(own > 0, own.clamp_max_(stage_cost / largest), shared)
-    return size, force.clamp_min_(_LIGHTEST * shared)
+    return size, force.clamp_min_(_LEAST_FLOOR * shared)
 
 
 def _natural_residual(system: System, slack: Tensor, shares: Tensor, is_resolved: Tensor) -> Tensor:
-    """The smaller of each slack and its multiplier, `(batch,)`. The arguments are flat vectors.
+    """Give the smaller of each slack and its multiplier, `(batch,)`. The arguments are flat vectors.
 
     `slack` is over its row's terms at any node, and `shares` has each multiplier over the forces that it is one of. A
     pair that is not `is_resolved` has a product that is lost in the cost's rounding.

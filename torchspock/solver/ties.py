@@ -22,7 +22,7 @@ from torchspock.status import Status
 
 # A matrix is singular if an elimination leaves less than this share of its diagonal.
 _SINGULAR = {torch.float64: 1e-13, torch.float32: 1e-6}
-_NEGLIGIBLE = 1e-10
+_TOO_FAINT = 1e-10
 # A direction is flat if a force of the cost's size moves the plan by this many times its size.
 _FLAT = {torch.float64: 1e5, torch.float32: 1e2}
 # The barrier weights at which a plan is centred, over a stage's cost. The second leaves more rounding in the plan, and
@@ -35,7 +35,7 @@ _ARRIVED = {torch.float64: 1e-5, torch.float32: 1e-2}
 # Rows that leave no interior keep the gap off the path, and do not keep the plan from the centre.
 _OFF_PATH = 0.1
 # A plan this many times its guessed size has gone to a far limit.
-_OUTGROWN = 300.0
+_MOST_GROWTH = 300.0
 _CENTRING_STEPS = 40
 _FINISHING_STEPS = 20
 
@@ -49,7 +49,7 @@ def faintness(system: System, scaling: Scaling) -> Tensor:
 
 def may_tie(system: System, scaling: Scaling) -> Tensor:
     """Give the samples, `(batch,)`, whose costs have no curvature in some input, or none that a solve can resolve."""
-    return system.known(_lacks_curvature) | (faintness(system, scaling) < _NEGLIGIBLE)
+    return system.known(_lacks_curvature) | (faintness(system, scaling) < _TOO_FAINT)
 
 
 def _lacks_curvature(system: System) -> Tensor:
@@ -92,7 +92,7 @@ def tether(system: System, scaling: Scaling, primal: Tensor) -> Tensor:
     An impossible branch has no rows, so all its variables are tethered.
     """
     reached = system.layout.z(primal).abs().amax(0)
-    sizes = torch.where(reached > _OUTGROWN * scaling.typical, reached, scaling.typical)
+    sizes = torch.where(reached > _MOST_GROWTH * scaling.typical, reached, scaling.typical)
     # The sizes go in steps, so that the centre has no slope in them. No round number is near the edge of a step.
     sizes = 4 ** (sizes.log2_() / 2 + 0.23).ceil_()
     is_loose = scaling.limits[:2].amax(0) > 16 * sizes

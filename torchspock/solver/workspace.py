@@ -31,7 +31,7 @@ class Point:
         return Point(*(torch.where(is_kept, mine, theirs) for mine, theirs in pairs))
 
     def with_samples(self, samples: Tensor, source: "Point") -> "Point":
-        """A copy in which `source` replaces some samples."""
+        """Give a copy in which `source` replaces some samples."""
         pairs = zip(vars(self).values(), vars(source).values(), strict=True)
         return Point(*(whole.contiguous().index_copy(1, samples, part) for whole, part in pairs))
 
@@ -67,6 +67,9 @@ class Workspace:
             self.evaluate()
 
     def row_sizes(self) -> Tensor:
-        """The size of each row's terms where the primal vector has the `magnitudes`. It lasts until the next call."""
+        """Give the size of each row's terms where the primal vector has the `magnitudes`.
+
+        It lasts until the next call.
+        """
         self._find_sizes()
         return self._sizes

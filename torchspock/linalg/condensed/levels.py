@@ -28,7 +28,7 @@ class RiskShape:
     balanced: bool
 
     def units(self) -> np.ndarray:
-        """The children, `(units, siblings)`."""
+        """Give the children, `(units, siblings)`."""
         return np.reshape(self.children, (-1, self.siblings))
 
 
@@ -70,7 +70,7 @@ class Shape:
         return max([self.size, *(1 + risk.variables for risk in self.risks)])
 
     def branching_children(self) -> np.ndarray:
-        """The nodes whose edges are elements of their own."""
+        """Give the nodes whose edges are elements of their own."""
         topology = self.topology
         stages = [topology.stages[1 + k] for k, each in enumerate(topology.siblings) if not each.is_chain]
         nodes = [node for stage in stages for node in range(stage.start, stage.stop)] if self.has_edge_costs else []
@@ -78,7 +78,7 @@ class Shape:
 
 
 def _ranks(owners: np.ndarray) -> tuple[np.ndarray, int]:
-    """Each item's place among those of its owner, given owners in ascending order, and the most that any has."""
+    """Give each item's place among those of its owner, given owners in ascending order, and the most that any has."""
     ranks = np.arange(len(owners)) - np.searchsorted(owners, owners)
     return ranks, int(ranks.max(initial=-1)) + 1
 
@@ -123,7 +123,7 @@ class Subtrees:
                 self.balances.append((self.owner[owners], columns, self._new_columns(distinct, risk.variables)[which]))
 
     def places(self, nodes: np.ndarray) -> tuple[np.ndarray, int]:
-        """Numbers some items, each of which belongs to one of `nodes`, within their subtrees."""
+        """Number some items, each of which belongs to one of `nodes`, within their subtrees."""
         order = np.argsort(self.owner[nodes], stable=True)
         places = np.empty_like(nodes)
         places[order], most = _ranks(self.owner[nodes][order])
@@ -136,7 +136,7 @@ class Subtrees:
         return start + variables * places[:, None] + np.arange(variables)
 
     def state_rows(self, nodes: np.ndarray) -> np.ndarray:
-        """Where the `(m, state)` of `nodes` are among those of their subtree, `(nodes, 1 + states)`."""
+        """Give where the `(m, state)` of `nodes` are among those of their subtree, `(nodes, 1 + states)`."""
         return self.slot[nodes, None] * self.num_states + np.arange(self.num_states)
 
     def input_columns(self, nodes: np.ndarray) -> np.ndarray:
@@ -151,7 +151,7 @@ class Pool:
         self._sections: dict[object, tuple[int, tuple[int, ...]]] = {}
 
     def add(self, name: object, *shape: int) -> np.ndarray:
-        """A new section, as the addresses of its entries."""
+        """Give a new section, as the addresses of its entries."""
         self._sections[name] = (self.length, shape)
         start = self.length
         self.length += int(np.prod(shape))
@@ -233,11 +233,11 @@ class Addresses:
         return torch.tensor(array.ravel(), device=self._shape.topology.parents.device)
 
     def _grouped(self, array: np.ndarray, member_axis: int) -> Tensor:
-        """`(subtrees, ..., batch)` with the batch at `member_axis` if it shares its maps, and else first."""
+        """Flatten `(subtrees, ..., batch)`, with the batch at `member_axis` if it shares its maps, and else first."""
         return self._tensor(np.moveaxis(array, -1, member_axis if self._shape.is_shared else 0))
 
     def _section(self, pool: Pool, name: object, count: int, *own: int) -> np.ndarray:
-        """A section `(groups * members, *own)`, whose addresses are given as `(subtrees, *own, batch)`."""
+        """Give a section `(groups * members, *own)`, whose addresses are given as `(subtrees, *own, batch)`."""
         addresses = pool.add(name, count * self._shape.batch, *own)
         if self._shape.is_shared:
             return np.moveaxis(addresses.reshape(count, -1, *own), 1, -1)
@@ -324,7 +324,7 @@ class Addresses:
 
 
 def _equations(trees: Subtrees) -> np.ndarray:
-    """`Level.equations`. The dynamics are 0, 1, the transitions, the conditional probabilities and the shifts."""
+    """Give `Level.equations`. The dynamics are 0, 1, the transitions, the conditional probabilities and the shifts."""
     shape = trees.shape
     topology = trees.shape.topology
     states = trees.num_slots * trees.num_states
@@ -354,7 +354,7 @@ def _equations(trees: Subtrees) -> np.ndarray:
 
 
 def _frame(trees: Subtrees, columns: np.ndarray) -> np.ndarray:
-    """`Level.frame` for one sample. `columns`, `(subtrees, ...)`, holds all that the elements act on."""
+    """Give `Level.frame` for one sample. `columns`, `(subtrees, ...)`, holds all that the elements act on."""
     frame = np.zeros((trees.count, trees.width, trees.width), bool)
     for owners, variables, multipliers in trees.balances:
         frame[owners[:, None], variables, multipliers] = frame[owners[:, None], multipliers, variables] = True
@@ -367,5 +367,5 @@ def _frame(trees: Subtrees, columns: np.ndarray) -> np.ndarray:
 
 @remembered(16)
 def addresses(shape: Shape, cuts: tuple[int, ...]) -> Addresses:
-    """For levels that run from each of the stages `cuts` to the next."""
+    """Give the addresses of levels that run from each of the stages `cuts` to the next."""
     return Addresses(shape, cuts)

@@ -44,7 +44,7 @@ class PivotedElimination:
             torch.baddbmm(self._state_block, self._coupling, self._gain, alpha=-1, out=schur)
 
     def solve_own(self) -> None:
-        """`backward` and `forward` together, for a border of zero."""
+        """Do `backward` and `forward` together, for a border of zero."""
         self._own.copy_(torch.linalg.lu_solve(*self._factors, self._rhs_own * self._scale))
         self._states.zero_()
 

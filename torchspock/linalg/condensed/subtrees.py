@@ -26,7 +26,7 @@ from torchspock.model.standard_form import RiskRows, StandardForm
 
 
 def _dynamics(form: StandardForm, num_nodes: int) -> Tensor:
-    """The numbers that `Level.equations` points at, `(batch|1, numbers)`."""
+    """Give the numbers that `Level.equations` points at, `(batch|1, numbers)`."""
     constants = torch.arange(2, dtype=form.root.dtype, device=form.root.device).unsqueeze(1)
     transition = NodeOperator(form.transition).at(0, num_nodes - 1).expand(num_nodes - 1, -1, -1, -1)
     shifts = (each.shift.expand(len(each.children), -1, -1, -1) for each in form.risk_sets)
@@ -64,7 +64,7 @@ class _Maps(NamedTuple):
         return cls(of_drift.contiguous(), of_variables.contiguous(), transposed, transposed / 2, transfer)
 
     def growth(self, state_size: int) -> Tensor:
-        """The most that the dynamics magnify a state within the level, by a measure that no choice of units changes."""
+        """Give the most that the level's dynamics magnify a state, by a measure that no choice of units changes."""
         blocks = self.transfer.unflatten(2, (-1, state_size)).unflatten(1, (-1, state_size))
         return (blocks * blocks.transpose(2, 4)).abs_().amax().sqrt_()
 
@@ -133,7 +133,7 @@ class _Stages:
         torch.bmm(self._gathered_rows, self._map, out=self._rhs)
 
     def find_costates(self) -> None:
-        """Those within the level are open-loop."""
+        """Find the costates within the level, which are open-loop."""
         torch.bmm(self._gathered_rows, self._maps.of_drift, out=self._costates)
 
     def take_border(self) -> None:
@@ -167,7 +167,7 @@ def _subtract(blocks: Tensor, squares: Tensor, weights: Tensor) -> None:
 
 
 def _chains(topology: Topology) -> list[tuple[int, int, bool]]:
-    """The runs of children whose stages all branch or are all chains: their start, their stop, and which."""
+    """Give the runs of children whose stages all branch or are all chains: their start, their stop, and which."""
     runs: list[tuple[int, int, bool]] = []
     for siblings, children in zip(topology.siblings, topology.stages[1:], strict=True):
         start = runs.pop()[0] if runs and runs[-1][2] == siblings.is_chain else children.start
@@ -239,14 +239,14 @@ class Condensed(Backend):
         return sequence([*steps, *(partial(level.factor, curvature.risk is None) for level in self._levels[::-1])])
 
     def _sweep_up(self) -> None:
-        """As far as the top level's right-hand side."""
+        """Sweep up as far as the top level's right-hand side."""
         for level in reversed(self._lower):
             level.gather()
             level.elimination.backward()
         self._top.gather()
 
     def _sweep_down(self, drift: Tensor | None = None) -> Tensor:
-        """From the top level's variables."""
+        """Sweep down from the top level's variables."""
         self._top.spread(drift)
         for level in self._lower:
             level.take_border()

@@ -8,7 +8,7 @@ from torchspock.linalg.riccati.kernels import KRONECKER_LIMIT, Elimination, Kern
 
 
 def as_blocks(tensor: Tensor) -> Tensor:
-    """The view `(nodes * batch, ...)` of a buffer in this layout."""
+    """Give the view `(nodes * batch, ...)` of a buffer in this layout."""
     return tensor.movedim(-1, 1).view(-1, *tensor.shape[1:-1])
 
 
@@ -179,13 +179,13 @@ class CholeskyElimination(Elimination):
         return torch.baddbmm(self._state_block, whitened.mT, whitened, alpha=-1)
 
     def factor_into(self, schur: Tensor | None) -> None:
-        """`factor`, with a place for the Schur complements if they are needed."""
+        """Do `factor`, with a place for the Schur complements if they are needed."""
         whitened = self._whiten()
         if schur is not None:
             torch.baddbmm(self._state_block, whitened.mT, whitened, alpha=-1, out=schur)
 
     def solve_own(self) -> None:
-        """`backward` and `forward` together, for states of zero."""
+        """Do `backward` and `forward` together, for states of zero."""
         self.backward()
         self._states.zero_()
         self.forward()

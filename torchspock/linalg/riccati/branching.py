@@ -185,12 +185,12 @@ class _Units:
         self.variables = stage.variables.unsqueeze(2)
 
     def _balance(self, moves: Tensor) -> Tensor:
-        """The common pull that brings the sum of the siblings' `moves` to zero."""
+        """Give the common pull that brings the sum of the siblings' `moves` to zero."""
         pull = self._total.solve(self._siblings.sum(self._siblings.group(moves)))
         return pull.index_select(0, self._siblings.parents)
 
     def _respond(self, drive: Tensor) -> tuple[Tensor, Tensor]:
-        """The centred drive, and the response to it."""
+        """Give the centred drive, and the response to it."""
         response = self._factor.solve(drive)
         for _ in range(2 if self._is_balanced else 0):
             drive = drive - self._balance(response)

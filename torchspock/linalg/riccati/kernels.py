@@ -14,7 +14,7 @@ KRONECKER_LIMIT = 80
 
 
 def kronecker_square(matrices: Tensor) -> Tensor:
-    """`P -> F' P F` on flattened matrices, `(count, size², states²)`, for `F` of `(count, states, size)`."""
+    """Give `P -> F' P F` on flattened matrices, `(count, size², states²)`, for `F` of `(count, states, size)`."""
     transposed = matrices.mT
     return (transposed[:, :, None, :, None] * transposed[:, None, :, None, :]).flatten(3).flatten(1, 2)
 
@@ -62,11 +62,11 @@ class Kernels(ABC):
 
     @abstractmethod
     def empty(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
-        """A `(*shape, batch)` buffer in this layout."""
+        """Give a `(*shape, batch)` buffer in this layout."""
 
     @abstractmethod
     def prepare(self, matrices: Tensor) -> tuple[Tensor, ...]:
-        """What `transition` needs of the matrices `(nodes|1, states, size, batch|1)`."""
+        """Give what `transition` needs of the matrices `(nodes|1, states, size, batch|1)`."""
 
     @abstractmethod
     def transition(
@@ -81,5 +81,5 @@ class Kernels(ABC):
     def elimination(self, matrices: Tensor, nodes: slice, num_fixed: int) -> Elimination: ...
 
     def edge_buffers(self, parents: slice | Tensor) -> tuple[Tensor, Tensor]:
-        """Where a transition writes as it pulls, and reads as it pushes."""
+        """Give where a transition writes as it pulls, and reads as it pushes."""
         return (self.rhs[parents], self.solution[parents]) if isinstance(parents, slice) else (parents, parents)

@@ -46,7 +46,7 @@ def _with_mass(transitions: Tensor) -> Tensor:
 
 
 def _unit_spans(risk_set: RiskSet, topology: Topology) -> list[slice]:
-    """For each stage, the units whose children are in it."""
+    """Give, for each stage, the units whose children are in it."""
     offsets = risk_set.children.new_tensor(topology.offsets)
     return [
         slice(*ends) for ends in pairwise(torch.searchsorted(risk_set.children[:, 0].contiguous(), offsets).tolist())
@@ -163,7 +163,7 @@ class Riccati(Backend):
         return edges
 
     def retained(self) -> float:
-        """For wide blocks: the least share of a diagonal entry that the eliminations have left since the last call."""
+        """Give the least share of a diagonal entry that wide eliminations have left since the last call."""
         assert isinstance(self._kernels, WideKernels)
         least = float(self._kernels.retained)  # the host waits for the device here
         self._kernels.retained.fill_(1)

@@ -23,7 +23,7 @@ def _panels(size: int) -> list[tuple[int, int]]:
 
 
 def _add_lower(out: Tensor, left: Tensor, right: Tensor, scale: float) -> None:
-    """`out += scale * left' right`, in the lower panels."""
+    """Do `out += scale * left' right`, in the lower panels."""
     for start, stop in _panels(out.shape[1]):
         # A product into a panel itself would take the blocks one at a time, on one thread.
         out[:, start:stop, :stop].add_(torch.bmm(left[:, :, start:stop].mT, right[:, :, :stop]), alpha=scale)

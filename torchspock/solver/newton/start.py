@@ -35,7 +35,10 @@ def _plain_degree(system: System) -> Tensor:
 
 
 def path_targets(system: System, costs: Costs, cost: Tensor, caution: float = 1.0) -> Tensor:
-    """The rows' probabilities, times for a risk's rows the spread of its children's costs-to-go over the `cost`."""
+    """Give each pair's product on the central path, over the barrier weight, `(num_rows, batch|1)`.
+
+    It is the row's probability, times for a risk the spread of its children's costs-to-go over the `cost`.
+    """
     rows = system.rows
     topology = system.topology
     conditional = system.form.conditional
@@ -64,7 +67,7 @@ def path_targets(system: System, costs: Costs, cost: Tensor, caution: float = 1.
 
 
 def _at_rest(system: System) -> tuple[Tensor, Tensor]:
-    """The primal vector with the first masses and no `z`, and the drift of each child's `(m, state)`."""
+    """Give the primal vector with the first masses and no `z`, and the drift of each child's `(m, state)`."""
     form = system.form
     primal = torch.zeros_like(system.backend.rhs)
     system.set_masses(primal, system.start_mass, [risk_set.start for risk_set in form.risk_sets])
@@ -106,7 +109,7 @@ def _enter_cones(system: System, margins: Tensor, out: Tensor) -> Tensor:
 
 
 def central_dual(system: System, targets: Tensor, gap: Tensor, out: Tensor) -> Tensor:
-    """The duals that put the workspace's slacks on the path of `targets`."""
+    """Give the duals that put the workspace's slacks on the path of `targets`."""
     rows = system.rows
     slack = system.workspace.point.slack
     rows.clear_equalities(torch.reciprocal(slack, out=out))
@@ -116,7 +119,7 @@ def central_dual(system: System, targets: Tensor, gap: Tensor, out: Tensor) -> T
 
 
 def place_slacks(system: System, margins: Tensor) -> None:
-    """`_enter_cones`, but a risk row that holds strictly keeps its value, which keeps every `m` positive."""
+    """Do `_enter_cones`, but a risk row that holds strictly keeps its value, which keeps every `m` positive."""
     rows = system.rows
     at = system.workspace
     slack = _enter_cones(system, margins, at.point.slack)
@@ -128,7 +131,7 @@ def place_slacks(system: System, margins: Tensor) -> None:
 
 
 def cold_start(system: System, scaling: Scaling, targets: Tensor | None = None) -> Start:
-    """A centred point, on the path of `targets` if given."""
+    """Give a centred point, on the path of `targets` if given."""
     _guess_primal(system, scaling)
     at = system.workspace
     cost = torch.maximum(at.costs.total(), constants.REGULATOR_DAMPING * scaling.cost)
@@ -140,14 +143,14 @@ def cold_start(system: System, scaling: Scaling, targets: Tensor | None = None) 
 
 
 def cautious_start(system: System, scaling: Scaling) -> Start:
-    """A point much further up the plain central path."""
+    """Give a point much further up the plain central path."""
     start = cold_start(system, scaling, system.rows.shares)
     start.point.dual *= constants.CAUTIOUS_GAP
     return replace(start, is_cautious=True)
 
 
 def regulator_point(system: System, scaling: Scaling) -> Point:
-    """Where first-order steps in the fitted metric begin."""
+    """Give the point where first-order steps in the fitted metric begin."""
     _guess_primal(system, scaling)
     slack = system.rows.project(system.workspace.values)
     return Point(system.workspace.point.primal.clone(), slack, torch.zeros_like(slack))

@@ -18,12 +18,12 @@ def _raise_to(target: Tensor, values: Tensor) -> None:
 
 
 def least_positive(values: Tensor) -> Tensor:
-    """The least finite positive entry along the first axis, or 0 if there is none."""
+    """Give the least finite positive entry along the first axis, or 0 if there is none."""
     return torch.nn.functional.threshold(values.nan_to_num(0, torch.inf), 0.0, torch.inf).amin(0).nan_to_num_(0, 0)
 
 
 def matching_sizes(system: System, sizes: Tensor) -> Tensor:
-    """For each entry of `z`, the least size at which it weighs as much as one of its equations, `(width, batch)`.
+    """Give, for each entry of `z`, the least size at which it weighs as much as one of its equations, `(width, batch)`.
 
     The equations' terms are taken at `sizes`. A state is at least as large as the terms that make it.
     """
@@ -34,7 +34,7 @@ def matching_sizes(system: System, sizes: Tensor) -> Tensor:
 
 
 def equilibrate(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Ruiz's factors for the rows and the columns of `matrix`, from a guess at the latter: each then peaks near 1."""
+    """Give Ruiz's factors, with which each row and column of `matrix` peaks near 1. `columns` is a guess."""
     rows = (matrix * columns).amax(1, keepdim=True).reciprocal_().nan_to_num_(1, 1)
     columns = columns.masked_fill(columns == 0, 1)
     for _ in range(_RUIZ_ROUNDS):
@@ -80,12 +80,12 @@ class Magnitudes:
         return cls(forcing, violations, limits, weights, sensitivities, limits[:2].amax(0), is_moving, growth)
 
     def uncontrolled_sizes(self, sizes: Tensor) -> Tensor:
-        """How far the dynamics alone carry the `sizes` by the horizon, `(width, batch)`."""
+        """Give how far the dynamics alone carry the `sizes` by the horizon, `(width, batch)`."""
         return (self.unseen_growth * sizes).sum(1).nan_to_num_(torch.inf, torch.inf)
 
 
 def _read(system: System) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The first four fields of `Magnitudes`."""
+    """Give the `forcing`, `violations`, `limits` and `weights` of `Magnitudes`."""
     form = system.form
     forced = form.root.new_zeros(form.num_states + form.num_inputs, form.batch_size)
     limits = forced.new_full((3, *forced.shape), torch.inf)

@@ -13,11 +13,11 @@ from torchspock.cones import Nonnegative
 from torchspock.model.standard_form import NodeMatrix, StandardForm
 
 # An entry is far from zero when it is this many times its own range.
-_FAR = 100.0
+_FAR_FROM_ZERO = 100.0
 
 
 def _times(matrix: NodeMatrix, vector: Tensor) -> Tensor:
-    """`(count|1, rows, batch)`, for one `vector`, `(width, batch)`, at every node."""
+    """Give the products, `(count|1, rows, batch)`, with one `vector`, `(width, batch)`, at every node."""
     table = matrix.table
     vector = vector[: matrix.table.shape[2]]
     products = table[..., 0] @ vector if table.shape[3] == 1 else (table * vector).sum(2)
@@ -25,7 +25,10 @@ def _times(matrix: NodeMatrix, vector: Tensor) -> Tensor:
 
 
 def _centres_of_narrow_boxes(form: StandardForm) -> Tensor:
-    """`(width, batch)`, and zero for the other entries. The last node's box stands for all."""
+    """Give the centres of narrow boxes far from zero, `(width, batch)`, and zero for the other entries.
+
+    The last node's box stands for all.
+    """
     centres = form.root.new_zeros(form.num_states + form.num_inputs, form.batch_size)
     for rows in form.rows:
         if rows.is_box and isinstance(rows.cone, Nonnegative):
@@ -35,7 +38,7 @@ def _centres_of_narrow_boxes(form: StandardForm) -> Tensor:
                 offset = torch.where(rows.active[-1].unsqueeze(1), offset, torch.inf)
             negated_lower, upper = (torch.where(side, offset, torch.inf).amin(0) for side in (signs > 0, signs < 0))
             centre = (upper - negated_lower) / 2
-            centres[: len(centre)] += torch.where(centre.abs() > _FAR * (upper + negated_lower), centre, 0)
+            centres[: len(centre)] += torch.where(centre.abs() > _FAR_FROM_ZERO * (upper + negated_lower), centre, 0)
     return centres
 
 
@@ -61,7 +64,7 @@ class ShiftRule:
                 self._is_linear[own] |= (cost.linear != 0).any(0)
 
     def shift_for(self, root: Tensor) -> Tensor | None:
-        """A `z`, `(width, batch)`, to measure from. `None` if zero will do."""
+        """Give a `z`, `(width, batch)`, to measure from, or `None` if zero will do."""
         shift = self._centres.clone()
         states = slice(self._num_states)
         start = torch.cat([root[states], shift[self._num_states :]])
@@ -71,13 +74,13 @@ class ShiftRule:
         reach = torch.maximum(self._highest - start, start - self._lowest)[states].clamp_min_(following)
         own = shift[states]
         start = start[states]
-        torch.where((own == 0) & (start.abs() > reach.mul_(_FAR)), start, own, out=own)
+        torch.where((own == 0) & (start.abs() > reach.mul_(_FAR_FROM_ZERO)), start, own, out=own)
         # A linear cost would gain a large constant, which would blunt the tolerance.
         return shift if shift.masked_fill_(self._is_linear, 0).any() else None  # the host waits for the device here
 
 
 def shifted_form(form: StandardForm, shift: Tensor | None) -> StandardForm:
-    """The same problem in `z - shift`, by differentiable operations."""
+    """Give the same problem in `z - shift`, by differentiable operations."""
     if shift is None:
         return form
     drift = _times(form.transition, shift) - shift[: form.num_states]

@@ -42,7 +42,10 @@ class Scales:
     """That over the square of its size, which proximal terms are relative to, `(width, batch)`."""
 
     def row_costs(self, system: System, most: Tensor | None = None, out: Tensor | None = None) -> Tensor:
-        """The same for each row, up to `most`, `(num_rows, batch)`. A risk's rows take the least of any entry."""
+        """Give the cost that each row can sway, up to `most`, `(num_rows, batch)`.
+
+        A risk's rows take the least of any entry.
+        """
         peaks, places = system.rows.peaks
         reach = peaks * self.variables
         costs = reach.sum(1).div_(reach.div_(self.variable_costs).sum(1))
@@ -123,7 +126,7 @@ class Scaling:
         return cls(weights, sensitivities, limits, typical, uncontrolled, modest, guess, least, least_held)
 
     def refitted(self, system: System, reached: Tensor) -> "Scaling":
-        """With the typical sizes of a point whose entries have `reached` these magnitudes, `(width, batch)`."""
+        """Fit the typical sizes to a point whose entries have `reached` these magnitudes, `(width, batch)`."""
         reached = torch.where(reached > 0, reached, self.typical)
         typical = equilibrate(system.couplings, torch.maximum(reached, matching_sizes(system, reached)))[1]
         # A point that has outgrown its sizes is on its way to a far limit, or to where its price meets its curvature.
@@ -139,25 +142,25 @@ class Scaling:
         return replace(self, typical=typical, modest=modest, cost=cost.clamp_min_(self.least_cost))
 
     def cost_at(self, sizes: Tensor) -> Tensor:
-        """The cost of one node whose entries have these `sizes`, `(batch,)`."""
+        """Give the cost of one node whose entries have these `sizes`, `(batch,)`."""
         return _cost_terms(self.weights, sizes).sum(0)
 
     def damped_sizes(self, sizes: Tensor) -> Tensor:
-        """The `sizes` for a proximal term, which would else stabilise a state that no cost sees."""
+        """Give the `sizes` for a proximal term, which would else stabilise a state that no cost sees."""
         return torch.maximum(sizes, self.uncontrolled)
 
     def variable_sizes(self, cost: Tensor, magnitudes: Tensor | None = None) -> Tensor:
-        """The typical sizes, or less where less matters to a `cost` of that size, but at least `magnitudes`."""
+        """Give the typical sizes, or less where less matters to a `cost` of that size, but at least `magnitudes`."""
         quadratic, linear = self.sensitivities.unbind()
         sizes = (cost.sqrt() / quadratic).clamp_max_(cost / linear).clamp_max_(self.typical)
         return sizes if magnitudes is None else sizes.clamp_min_(magnitudes)
 
     def floored(self, cost: Tensor) -> Tensor:
-        """`cost`, kept above the rounding of the data, so that an optimum of zero has a size too."""
+        """Give `cost`, kept above the rounding of the data, so that an optimum of zero has a size too."""
         return torch.maximum(cost, self.cost * torch.finfo(cost.dtype).eps ** 0.6)
 
     def measure(self, system: System, primal: Tensor, cost: Tensor, is_start: bool = False) -> Scales:
-        """The sizes at a point whose costs have the size `cost`. A start says nothing of how small they may be."""
+        """Give the sizes at a point whose costs have the size `cost`. A start says nothing of how small they may be."""
         cost = self.floored(cost)
         quadratic, linear = self.sensitivities.unbind()
         torch.abs(primal, out=system.workspace.magnitudes)
