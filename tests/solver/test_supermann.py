@@ -54,7 +54,7 @@ class Recorded:
     operator: object = toy
     is_running: torch.Tensor | None = None
 
-    def aim(self):
+    def prepare_directions(self):
         self.trials, self.states, self.kinds = [], [self.start], []
         return self.calls > 0
 

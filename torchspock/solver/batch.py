@@ -5,12 +5,14 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchspock.model.standard_form import converted, select_samples
 from torchspock.progress import Step
+from torchspock.solver import constants
 from torchspock.solver.scaling.sizes import Scaling
 from torchspock.solver.system import Point, System
 from torchspock.solver.termination import Residuals, residuals
@@ -38,11 +40,19 @@ class Budget:
 
     @property
     def is_small(self) -> bool:
-        """Whether the limit may end a healthy solve. Every Newton point is then tested, since any may be the best."""
-        return self.max_iterations < 100
+        """Say whether the limit may end a healthy solve, so that any Newton point may be the best."""
+        return self.max_iterations < constants.SMALL_BUDGET
 
     def is_late(self) -> bool:
         return time.perf_counter() > self.deadline
+
+
+class _Selection(NamedTuple):
+    """The part of the problem that belongs to some `samples`."""
+
+    system: System
+    scaling: Scaling
+    samples: Tensor
 
 
 class BatchState:
@@ -57,7 +67,7 @@ class BatchState:
         budget: Budget,
         main: BatchState | None = None,
     ) -> None:
-        """An auxiliary problem has the `main` one's state."""
+        """Begin with no point. `main` is the main problem's state, if this is an auxiliary problem."""
         self.status = status
         self.tolerance = tolerance
         self.budget = budget
@@ -73,25 +83,27 @@ class BatchState:
         """The largest magnitude of each entry of `z` at the last point that was tested, `(width, batch)`."""
         self.value = like.new_zeros(batch)
         self.residual = like.new_full((batch,), torch.inf)
-        self._whole = self._last = system, scaling, torch.arange(batch, device=like.device)
+        self._whole = _Selection(system, scaling, torch.arange(batch, device=like.device))
+        self._last = self._whole
 
     @property
     def system(self) -> System:
-        return self._whole[0]
+        return self._whole.system
 
     @property
     def scaling(self) -> Scaling:
-        return self._whole[1]
+        return self._whole.scaling
 
     def is_running(self) -> Tensor:
+        """Say which samples have no status yet and have iterations left, `(batch,)`."""
         budget = self.budget
         is_open = self.status == RUNNING
-        return (
-            is_open if budget.steps < budget.max_iterations else is_open & (budget.iterations < budget.max_iterations)
-        )
+        if budget.steps < budget.max_iterations:
+            return is_open
+        return is_open & (budget.iterations < budget.max_iterations)
 
     def active(self, chosen: Tensor | bool = True) -> Active | None:
-        """The running samples, or the `chosen` among them. `None` if there are none."""
+        """Give the running samples, or the `chosen` among them, or `None` if there are none."""
         return self.select(self.is_running() & chosen)
 
     def select(self, chosen: Tensor) -> Active | None:
@@ -101,8 +113,8 @@ class BatchState:
             return None
         if len(samples) == len(self.status):
             return Active(self, *self._whole)
-        if not torch.equal(samples, self._last[2]):
-            self._last = self._whole[0].select(samples), select_samples(self._whole[1], samples), samples
+        if not torch.equal(samples, self._last.samples):
+            self._last = _Selection(self.system.select(samples), select_samples(self.scaling, samples), samples)
         return Active(self, *self._last)
 
 
@@ -119,7 +131,7 @@ class Active:
         return len(self.samples) == len(self.batch.status)
 
     def _own(self, whole: Tensor) -> Tensor:
-        """These samples' part of a tensor of the batch, which may be that tensor itself."""
+        """Give these samples' part of a tensor of the batch, which may be that tensor itself."""
         return whole if self._is_whole() else whole[..., self.samples]
 
     def _set(self, whole: Tensor, own: Tensor, chosen: Tensor) -> None:
@@ -130,11 +142,11 @@ class Active:
             whole[..., self.samples] = torch.where(chosen, own, whole[..., self.samples])
 
     def of(self, point: Point) -> Point:
-        """These samples' part of a point of the batch."""
+        """Give these samples' part of a point of the batch."""
         return point if self._is_whole() else point.select(self.samples)
 
     def merged(self, whole: Point, point: Point, chosen: Tensor) -> Point:
-        """A point of the batch, with `point` in place of the `chosen` samples."""
+        """Give the batch's point `whole`, with `point` in place of the `chosen` samples."""
         if point.primal.dtype != whole.primal.dtype:
             point = converted(point, whole.primal.dtype)
         point = point.where(chosen, self.of(whole))
@@ -151,7 +163,7 @@ class Active:
         return Active(self.batch, system, converted(self.scaling, system.form.root.dtype), self.samples)
 
     def auxiliary(self, system: System, scaling: Scaling, chosen: Tensor, tolerance: float) -> Active:
-        """The `chosen` samples on another problem, with results of their own and the same budget."""
+        """Give the `chosen` samples on another problem, with results of their own and the same budget."""
         status = torch.full_like(self.batch.status, Status.INVALID_DATA)
         status[self.samples] = torch.where(chosen, RUNNING, Status.INVALID_DATA)
         batch = BatchState(system, scaling, status, tolerance, self.batch.budget, self.batch)

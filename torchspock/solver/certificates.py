@@ -26,14 +26,14 @@ _ACTIVE = 30.0
 
 
 def _input_rows(system: System, block: ConstraintBlock) -> Tensor | None:
-    """The columns of the inputs, `(1, rows, inputs, 1)`, if `block` is a box."""
+    """Give the inputs' columns, `(1, rows, inputs, 1)`, if `block` is a box, and else `None`."""
     if block.is_diagonal and isinstance(block.cone, Nonnegative) and len(block.matrix.table) == 1:
         return block.matrix.table[:, :, 1 + system.form.num_states :]
     return None
 
 
 def _room_in_boxes(system: System, values: Tensor, slopes: Tensor) -> Tensor:
-    """How far the boxes let each input move along the sign of its slope, `(num_nodes, inputs, batch)`."""
+    """Give how far the boxes let each input move along the sign of its slope, `(num_nodes, inputs, batch)`."""
     room = torch.full_like(slopes, torch.inf)
     for block in system.rows.constraints:
         if (matrix := _input_rows(system, block)) is not None:
@@ -50,7 +50,7 @@ def _room_in_boxes(system: System, values: Tensor, slopes: Tensor) -> Tensor:
 
 
 def _purified_duals(system: System, point: Point, scales: Scales) -> tuple[Tensor, Tensor]:
-    """Two choices of the multipliers for a proof: the large ones, and of those the ones whose rows are active.
+    """Give two choices of the multipliers for a proof: the large ones, and of those the ones whose rows are active.
 
     `_room_in_boxes` stands for those of the inputs' boxes.
     """
@@ -71,7 +71,8 @@ def _purified_duals(system: System, point: Point, scales: Scales) -> tuple[Tenso
 def _sweep_slopes(system: System, slopes: Tensor, terms: Tensor) -> Tensor:
     """Carry the states' `slopes`, and the size of their `terms`, back through the dynamics, in place.
 
-    A slope that has cancelled is set to zero. Gives what was left of those. All are `(num_nodes, width, batch)`.
+    A slope that has cancelled is set to zero, and what was left of it is returned.
+    All three are `(num_nodes, width, batch)`.
     """
     topology = system.topology
     states = slice(system.form.num_states)
@@ -91,7 +92,7 @@ def _sweep_slopes(system: System, slopes: Tensor, terms: Tensor) -> Tensor:
 
 
 def proven_violation(system: System, scaling: Scaling, point: Point, scales: Scales) -> Tensor:
-    """A lower bound on the relative violation of every plan, `(batch,)`, or 0 if the duals prove none."""
+    """Give a lower bound on the relative violation of every plan, `(batch,)`, or 0 if the duals prove none."""
     if not system.rows.constraints:
         return torch.zeros_like(scaling.cost)
     values = system.rows.values(point.primal)
@@ -105,8 +106,9 @@ def proven_violation(system: System, scaling: Scaling, point: Point, scales: Sca
 def _farkas_bound(
     system: System, scaling: Scaling, primal: Tensor, values: Tensor, duals: Tensor, scales: Scales
 ) -> Tensor:
-    """The duals lie in the dual cones, so `dual . rows(u)` is at least 0 for any feasible `u`. It is affine in `u`.
+    """Give the relative violation that `duals` prove by Farkas' lemma, `(batch,)`, or 0.
 
+    The duals lie in the dual cones, so `dual . rows(u)` is at least 0 for any feasible `u`. It is affine in `u`.
     Each slope must cancel, or else point to a side where the input's box ends. The rows have the `values` at `primal`.
     """
     rows = system.rows
@@ -123,15 +125,14 @@ def _farkas_bound(
     free = slopes[:, system.form.num_states :]
     total += torch.where(free == 0, 0, free.abs() * _room_in_boxes(system, values, free)).sum((0, 1))
     # What has only nearly cancelled, and the plan's own rounding, must not pass for a proof.
-    total += (10 * remainders * (magnitudes + scales.variables) + ROUNDING[total.dtype] * terms * magnitudes).sum(
-        (0, 1)
-    )
+    doubt = 10 * remainders * (magnitudes + scales.variables) + ROUNDING[total.dtype] * terms * magnitudes
+    total += doubt.sum((0, 1))
     size = (duals.abs() * system.row_sizes(primal, scaling.modest)).sum(0)
     return torch.nn.functional.threshold((-total / size).nan_to_num_(0, 0, 0), ROUNDING[total.dtype], 0.0)
 
 
 def has_descent_ray(system: System, rays: System, sizes: Tensor, found: Tensor, direction: Tensor) -> Tensor:
-    """Whether `direction` proves that the risk falls for ever, `(batch,)`, once what the steps left over is dropped.
+    """Say whether `direction`, less what the steps left over, proves that the risk falls for ever, `(batch,)`.
 
     `rays` is the homogeneous problem, and `found` its solution. `sizes`, `(width, batch)`, only say what is dropped.
     """
@@ -146,7 +147,7 @@ def has_descent_ray(system: System, rays: System, sizes: Tensor, found: Tensor, 
 
 
 def _is_descent_ray(system: System, rays: System, found: Tensor, ray: Tensor) -> Tensor:
-    """Whether `ray` keeps the dynamics and the rows, curves no cost, and lowers the risk.
+    """Say whether `ray` keeps the dynamics and the rows, curves no cost, and lowers the risk, `(batch,)`.
 
     Its risk is at most that of `found` plus the sum of their costs' differences.
     """

@@ -1,4 +1,4 @@
-"""The main constants of the Newton steps, with their reasons. Sizes are those of `solver/scaling/sizes.py`."""
+"""The tuning of the Newton steps and of the epochs, with its reasons. Sizes are those of `solver/scaling/sizes.py`."""
 
 from typing import NamedTuple
 
@@ -39,6 +39,11 @@ WARM_SPREAD = 200.0
 """A small change of the problem can reverse a small spread, so spreads count this many times."""
 WARM_SOFTNESS = 0.1
 """A row weighs in the regulator as if its slack were larger by this share of its size."""
+NEARER_START = 0.5
+"""A closed loop's plan moves on by a stage if the new start's distance from the planned next state is below this share
+of its distance from the last start. Otherwise it has been pushed back, or is at rest, and the last plan fits better."""
+
+# The step.
 
 
 class StepLimits(NamedTuple):
@@ -55,6 +60,8 @@ CENTRING_GAP = {torch.float64: 1e-11, torch.float32: 0.0}
 """So below this relative gap, which is near the cones' precision, every other step only centres."""
 CAUTIOUS_STEPS = StepLimits(0.1, (0.1, 0.1))
 """For samples that bolder steps have failed."""
+BOUNDARY_MARGIN = 0.01
+"""A step's margin is this share of the predictor's shortfall: the nearer that came to a solution, the less."""
 CORRECTOR_WEIGHT = 1.3
 """The second-order term is taken this many times the predictor's length, up to whole. More is quicker, but cycles."""
 SHORT_STEP = 0.1
@@ -108,8 +115,19 @@ LATE_STEP = 30
 """From this step on every point is tested, since the steps may fail, and the best point is to be kept."""
 PATIENCE = 6
 """How many steps may make no progress before a sample's direction is given up."""
-OUTGROWN = 1e3
+GAP_PROGRESS = 0.5
+"""Near a solution, a step makes progress only if the gap falls below this share of the last."""
+RESIDUAL_PROGRESS = 0.7
+"""A residual below this share of the least so far shows progress, whatever the gap does, and renews the patience."""
+TINY_STEP = SHORT_STEP**2
+TINY_STEP_IDLENESS = 0.5
+"""A step this short counts as this share of a step without progress, however far the solution is."""
+DIVERGED = 1e3
 """Once the cost is this many times the first gap, or the gap the square of that, no step counts as progress."""
+FAILED_TESTS = 3
+"""After this many failed tests near a solution, the steps go on with the exact back end."""
+SMALL_BUDGET = 100
+"""A limit of fewer iterations may end a healthy solve, so every point is tested."""
 DROPPED_SHARE = 0.6
 DROPPED_NUMBERS = 120_000
 """Rebuilding the system without the finished samples pays once they are this share of it, with this many numbers."""
@@ -119,3 +137,39 @@ DIAGNOSIS_STEPS = 50
 """The most steps for one direction. A warm start that needs more is slower than a cold one."""
 FLOAT32_STEPS = 25
 """The most steps of a cold search in float32, on a device that has float64 for the samples that are left."""
+
+# Proofs that there is no solution. `certificates.py` says what counts as one.
+
+BLOCKED_STEP = 0.5
+UNMET_SHARE = 0.01
+"""The duals may prove infeasibility if the step is this short, and the unmet rows are worth this share of the gap."""
+FIRST_CERTIFIED_STEP = 4
+CERTIFYING_PERIOD = 2
+"""A proof takes a sweep of the tree, so it is tried from this step on, and this often."""
+RAY_STIFFNESS = {torch.float64: 1e8, torch.float32: 1e4}
+"""In the search for a ray, the costs' curvature is this much stiffer than the norm, so that the ray avoids it."""
+RAY_RESIDUAL = 1e-3
+"""That search's point is tried as a ray if its residual is below this. It need not be solved, as the ray is checked."""
+CALLS_BEFORE_DIAGNOSIS = 1000
+"""First-order steps are slow to show that there is no solution, so Newton steps look for a proof after these calls."""
+RUNAWAY_COST = 1e6
+"""They look at once if a cost has fallen this many times its size below zero."""
+
+# The epochs.
+
+
+class EpochLengths(NamedTuple):
+    first: float
+    """The first epoch's calls of the operator."""
+    growth: float
+    """The factor by which each later epoch is longer."""
+
+
+FITTED_EPOCHS = EpochLengths(8.0, 1.1)
+"""These are short, since each fits its metric anew, and leaves out the finished samples."""
+PAPER_EPOCHS = EpochLengths(1000.0, 2.0)
+"""The paper's operator has nothing to fit."""
+CALLS_BETWEEN_TESTS = 8
+"""The termination test costs about two calls of the operator."""
+NEWTON_EPOCH_CALLS = 4
+"""These are enough for one step: the line search tries three lengths, and then takes a safe step."""

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchspock.settings import Settings
-from torchspock.solver.batch import RUNNING, BatchState, Budget, Observer
+from torchspock.solver import constants
+from torchspock.solver.batch import RUNNING, Active, BatchState, Budget, Observer
 from torchspock.solver.epochs import FirstOrderEpoch, NewtonEpoch
 from torchspock.solver.newton import searches
 from torchspock.solver.newton.auxiliary import diagnose
@@ -22,13 +23,6 @@ from torchspock.status import Status
 
 Earlier = tuple[Point, Tensor]
 """The point of an earlier solve, and the samples that it solved."""
-
-# The calls of the first first-order epoch, and their growth. Each epoch leaves out the finished samples, and fits its
-# metric anew. The paper's operator has nothing to fit.
-_FITTED_EPOCHS = (8.0, 1.1)
-_PAPER_EPOCHS = (1000.0, 2.0)
-# First-order steps are slow to show that there is no solution, so Newton steps look for a proof after these calls.
-_CALLS_BEFORE_DIAGNOSIS = 1000
 
 
 def solve_batch(
@@ -53,34 +47,45 @@ def solve_batch(
 
 
 def _epochs(batch: BatchState, settings: Settings, earlier: Earlier | None) -> Iterator[Epoch]:
-    """Each epoch is for the samples that those before it have left."""
+    """Yield the epochs in order, each for the samples that those before it have left."""
     if settings.directions == "newton":
         for search, chosen in searches.in_order(batch, earlier):
             if active := batch.active(chosen):
-                yield (epoch := NewtonEpoch(active, settings, search))
+                epoch = NewtonEpoch(active, settings, search)
+                yield epoch
                 if epoch.is_final:
                     return
-    elif earlier is not None and (active := batch.active(earlier[1])):
-        follow(active.system, active.scaling, active.of(earlier[0]))
-        active.begin(active.system.workspace.point)
+    elif earlier is not None:
+        point, is_solved = earlier
+        if active := batch.active(is_solved):
+            follow(active.system, active.scaling, active.of(point))
+            active.begin(active.system.workspace.point)
     yield from _first_order_epochs(batch, settings)
 
 
 def _first_order_epochs(batch: BatchState, settings: Settings) -> Iterator[Epoch]:
+    """Yield ever longer epochs of Anderson's or plain steps, until no sample or no time is left."""
     is_fitted = settings.precondition != "diagonal"
     is_diagnosed = settings.directions == "newton"
     if is_fitted and (active := batch.active(~batch.has_iterate)):
         active.begin(regulator_point(active.system, active.scaling))
-    length, growth = _FITTED_EPOCHS if is_fitted else _PAPER_EPOCHS
+    length, growth = constants.FITTED_EPOCHS if is_fitted else constants.PAPER_EPOCHS
     spent = 0
     while active := batch.active():
         yield FirstOrderEpoch(active, settings, round(length), is_first=spent == 0 and settings.directions != "newton")
-        spent = spent + round(length)
-        length = length * growth
+        spent += round(length)
+        length *= growth
         if batch.budget.is_late():
             return
         if not is_diagnosed:
-            cost = active.system.costs(active.of(batch.iterate).primal).value()
-            is_diagnosed = spent >= _CALLS_BEFORE_DIAGNOSIS or bool((cost < -1e6 * active.scaling.cost).any())
+            is_diagnosed = _is_diagnosis_due(active, spent)
             if is_diagnosed and (active := batch.active()):
                 diagnose(active)
+
+
+def _is_diagnosis_due(active: Active, calls: int) -> bool:
+    """Say whether to look for a proof that there is no solution, after these `calls` of the operator."""
+    cost = active.system.costs(active.of(active.batch.iterate).primal).value()
+    if calls >= constants.CALLS_BEFORE_DIAGNOSIS:
+        return True
+    return bool((cost < -constants.RUNAWAY_COST * active.scaling.cost).any())

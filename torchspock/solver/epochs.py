@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchspock.progress import Step
 from torchspock.settings import Settings
+from torchspock.solver import constants
 from torchspock.solver.batch import Active
 from torchspock.solver.certificates import FEASIBILITY_TOLERANCE, proven_violation
 from torchspock.solver.first_order.anderson import Anderson
@@ -18,40 +19,36 @@ from torchspock.solver.system import Point
 from torchspock.solver.termination import Residuals, residuals
 from torchspock.status import Status
 
-# The line search tries three lengths, and then takes a safe step.
-_CALLS_FOR_ONE_STEP = 4
-
 
 class Operator(Protocol):
     """A Chambolle-Pock operator `T` for a batch."""
 
     def embed(self, point: Point) -> Tensor:
-        """The state of a point that obeys the dynamics."""
+        """Give the state of a point that obeys the dynamics."""
 
     def __call__(self, state: Tensor) -> Evaluation: ...
 
     def point(self, state: Tensor, residual: Tensor) -> tuple[Point, Tensor]:
-        """The point of `T(state)`, and its `excess` for `termination.residuals`."""
+        """Give the point of `T(state)`, and its `excess` for `termination.residuals`."""
 
     def costates(self, gradient: Tensor) -> Tensor:
-        """As `termination.Costates`."""
+        """Give the dynamics' multipliers for a `gradient`, as `termination.Costates` describes."""
 
 
 class FirstOrderEpoch:
     """A number of calls along Anderson's directions, or of plain steps."""
 
-    # The termination test costs about two calls of the operator.
-    _calls_between_tests = 8
+    _calls_between_tests = constants.CALLS_BETWEEN_TESTS
 
     def __init__(self, active: Active, settings: Settings, max_calls: int, is_first: bool = False) -> None:
-        """The first calls of an epoch that `is_first` are all tested, so that even a few iterations show."""
+        """Set up an epoch. If it `is_first`, its first calls are all tested, so that even a few iterations show."""
         self._active = active
         self._settings = settings
         self._max_calls = max_calls
         self._is_first = is_first
         self._calls = 0
 
-    def aim(self) -> bool:
+    def prepare_directions(self) -> bool:
         return True
 
     def _directions(self, state: Tensor) -> Directions | None:
@@ -111,6 +108,7 @@ class FirstOrderEpoch:
         return self._is_running & self._active.is_running()
 
     def _finish(self, point: Point, errors: Residuals) -> None:
+        """Keep the last point as the iterate, and conclude the samples that it proves infeasible or that overflowed."""
         active = self._active
         system = self._active.system
         is_finite = errors.largest.isfinite()
@@ -131,7 +129,7 @@ class _Towards:
         self._target = target
 
     def observe(self, step: Tensor, before: Evaluation, after: Evaluation) -> None:
-        """There is nothing to learn."""
+        """Learn nothing, since the target is fixed."""
 
     def propose(self, state: Tensor, current: Evaluation) -> Tensor:
         return self._target - state
@@ -143,12 +141,13 @@ class NewtonEpoch(FirstOrderEpoch):
     _calls_between_tests = 1
 
     def __init__(self, active: Active, settings: Settings, search: Callable[[Active], None]) -> None:
-        super().__init__(active, settings, _CALLS_FOR_ONE_STEP)
+        super().__init__(active, settings, constants.NEWTON_EPOCH_CALLS)
         self._search = search
         self.is_final = False
         """Whether the search has left no sample, or no time."""
 
-    def aim(self) -> bool:
+    def prepare_directions(self) -> bool:
+        """Run the whole search, and say whether it leaves any sample a target to step to from its iterate."""
         batch = self._active.batch
         before = batch.residual.clone()
         self._search(self._active)
@@ -169,4 +168,4 @@ class NewtonEpoch(FirstOrderEpoch):
         return super()._going_on(has_stepped) & ~has_stepped
 
     def _give_up(self, has_overflowed: Tensor) -> None:
-        """The searches that follow begin afresh, and may yet succeed."""
+        """Give no sample up: the searches that follow begin afresh, and may yet succeed."""

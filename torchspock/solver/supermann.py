@@ -27,8 +27,8 @@ _SEPARATION = 0.1
 # A blind step may raise the residual by this factor at most.
 _BLIND_GROWTH = 1.5
 # The paper's beta. A direction that is still refused at the shortest length gives way to a plain step.
-_BACKTRACKING = 0.5
-_SHORTEST = 0.2
+_SHRINKING = 0.5
+_LEAST_LENGTH = 0.2
 
 
 @dataclass
@@ -53,28 +53,29 @@ class Directions(Protocol):
         """Learn how the residual changed over a `step`."""
 
     def propose(self, state: Tensor, current: Evaluation) -> Tensor:
-        """A step from `state`."""
+        """Give a step from `state`."""
 
 
 class Epoch(Protocol):
     """A stretch of the iteration with one operator and one source of directions."""
 
-    def aim(self) -> bool:
-        """Find the directions. A sample with no iterate yet takes its own blindly (K0), with no call of `T`.
+    def prepare_directions(self) -> bool:
+        """Do the work that the directions need, and say whether any sample is left to iterate.
 
-        Gives whether any sample is left to iterate.
+        For Newton directions that is a whole search, which usually solves the batch. A sample with no iterate yet
+        takes its direction blindly (K0), with no call of `T`.
         """
 
     def begin(self) -> tuple[Tensor, Directions | None]:
-        """The iterate as a state, and the directions from it. `None` means plain steps."""
+        """Give the iterate as a state, and the directions from it. `None` means plain steps."""
 
     def evaluate(self, state: Tensor) -> Evaluation: ...
 
     def allowance(self, norm: Tensor) -> Tensor:
-        """The unit of the `c2^k` by which K1 lets the residual rise, given the first residual's `norm`."""
+        """Give the unit of the `c2^k` by which K1 lets the residual rise, from the first residual's `norm`."""
 
     def running(self) -> Tensor | None:
-        """The samples that take the next trial, `(batch,)`, or `None` once the epoch is over."""
+        """Give the samples that take the next trial, `(batch,)`, or `None` once the epoch is over."""
 
     def visit(self, state: Tensor, current: Evaluation, step: Tensor) -> None:
         """Count each sample's `Step`, test for termination, and keep each sample's best point."""
@@ -84,7 +85,7 @@ def supermann(epochs: Iterable[Epoch]) -> None:
     """Run the `epochs` in turn. Each pass calls `T` once, and each sample uses that call for its own next need: a
     trial along its direction, a shorter one, or the point that a K2 or a plain step has reached."""
     for epoch in epochs:
-        if not epoch.aim():
+        if not epoch.prepare_directions():
             continue
         state, directions = epoch.begin()
         current = epoch.evaluate(state)
@@ -121,10 +122,10 @@ def supermann(epochs: Iterable[Epoch]) -> None:
                 step = -current.residual
                 continue
 
-            length = torch.where(is_taken, 1.0, length * _BACKTRACKING)
-            is_hopeless = (length < _SHORTEST) | ~is_finite
+            length = torch.where(is_taken, 1.0, length * _SHRINKING)
+            is_hopeless = (length < _LEAST_LENGTH) | ~is_finite
             safe_step = torch.where(is_separated, Step.SAFEGUARD, torch.where(is_hopeless, Step.PLAIN, Step.FINISHED))
             safe_step.masked_fill_(is_taken, Step.FINISHED)
-            retry = torch.where(is_hopeless, -current.residual, step * _BACKTRACKING)
+            retry = torch.where(is_hopeless, -current.residual, step * _SHRINKING)
             retry = torch.where(is_separated, trial.residual * (-separation / trial_norm.square()), retry)
             step = torch.where(is_taken, directions.propose(state, current), retry)

@@ -85,7 +85,7 @@ class PaperEpoch:
     tolerance: float
     max_calls: int
 
-    def aim(self):
+    def prepare_directions(self):
         return True
 
     def begin(self):

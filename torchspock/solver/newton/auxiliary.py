@@ -9,19 +9,16 @@ from torch import Tensor
 from torchspock.model.standard_form import Cost, NodeMatrix
 from torchspock.solver.batch import Active
 from torchspock.solver.certificates import FEASIBILITY_TOLERANCE, has_descent_ray
-from torchspock.solver.constants import DIAGNOSIS_STEPS, NEAR_GAP
+from torchspock.solver.constants import DIAGNOSIS_STEPS, NEAR_GAP, RAY_RESIDUAL, RAY_STIFFNESS
 from torchspock.solver.newton.start import cold_start
 from torchspock.solver.newton.steps import newton_steps
 from torchspock.solver.scaling.sizes import Scaling
 from torchspock.solver.system import System
 from torchspock.status import Status
 
-# How much stiffer than the norm the costs' curvature is in the search for a ray.
-_STIFFNESS = {torch.float64: 1e8, torch.float32: 1e4}
-
 
 def _squared_norm(system: System, scaling: Scaling, cost: Tensor) -> tuple[Cost, ...]:
-    """A cost on every entry of `z`, by its size."""
+    """Give a quadratic cost on every entry of `z`, in units of that entry's size."""
     form = system.form
     topology = system.topology
     weights = cost / scaling.typical.square()
@@ -34,14 +31,17 @@ def _squared_norm(system: System, scaling: Scaling, cost: Tensor) -> tuple[Cost,
 
 
 def feasibility_problem(system: System, scaling: Scaling) -> System:
-    """The smallest trajectory within the constraints: either it is found, or the duals prove that there is none."""
+    """Pose the search for the smallest trajectory within the constraints.
+
+    Either it is found, or the duals prove that there is none.
+    """
     return System(
         replace(system.form, costs=_squared_norm(system, scaling, scaling.cost), risk_sets=()), system.topology
     )
 
 
 def ray_problem(system: System, scaling: Scaling) -> tuple[System, Scaling]:
-    """The direction of steepest descent among those that keep the constraints for ever and hardly curve the costs."""
+    """Pose the search for the steepest descent that keeps the constraints for ever and hardly curves the costs."""
     prices = (scaling.weights[1] * scaling.typical).sum(0)
     form = system.form
     norm = _squared_norm(system, scaling, prices.masked_fill_(prices == 0, 1))
@@ -58,11 +58,14 @@ def ray_problem(system: System, scaling: Scaling) -> tuple[System, Scaling]:
         return System(replace(homogeneous, costs=(*costs, *norm)), system.topology)
 
     # A ray has no curvature, so its sizes owe nothing to it.
-    return with_curvature(_STIFFNESS[form.root.dtype]), Scaling.of(with_curvature(0))
+    return with_curvature(RAY_STIFFNESS[form.root.dtype]), Scaling.of(with_curvature(0))
 
 
 def flattening_problem(rays: System, found: Tensor) -> System:
-    """The direction nearest to the one `found` for `rays` that curves no cost, even where the risk put no weight."""
+    """Pose the search for the direction nearest to the one `found` for `rays` that curves no cost.
+
+    That includes the costs on which the risk put no weight.
+    """
     *costs, inner, leaves = rays.form.costs
     z = rays.layout.nodes(found)[:, 1:]
     distance = (
@@ -74,7 +77,7 @@ def flattening_problem(rays: System, found: Tensor) -> System:
 
 
 def widened_problem(system: System, scaling: Scaling, chosen: Tensor, is_generous: bool) -> System:
-    """For the `chosen` samples, each inequality and cone is widened by up to twice `FEASIBILITY_TOLERANCE` of its size.
+    """Widen the `chosen` samples' inequalities and cones by up to twice `FEASIBILITY_TOLERANCE` of their size.
 
     Unless `is_generous`, it is by only as much as holding the start, with no input, would violate it. A plan uses all
     the room that it gets, and a closed loop would otherwise drift out by that much at each step.
@@ -98,28 +101,35 @@ def widened_problem(system: System, scaling: Scaling, chosen: Tensor, is_generou
 
 def diagnose(active: Active) -> None:
     """Look for a proof that the samples are infeasible or unbounded."""
-
-    def solve(system: System, scaling: Scaling, chosen: Tensor, tolerance: float) -> Active:
-        system = system.exact()
-        other = active.auxiliary(system, scaling, chosen, tolerance)
-        newton_steps(other, cold_start(system, scaling), DIAGNOSIS_STEPS)
-        return other
-
-    usual = NEAR_GAP[active.scaling.cost.dtype]
+    tolerance = NEAR_GAP[active.scaling.cost.dtype]
     feasibility = feasibility_problem(active.system, active.scaling)
-    nearest = solve(feasibility, Scaling.of(feasibility), active.is_running(), usual)
+    nearest = _solve(active, feasibility, Scaling.of(feasibility), active.is_running(), tolerance)
     active.conclude(nearest.has_status(Status.INFEASIBLE), Status.INFEASIBLE)
     active.batch.is_barely_infeasible |= nearest.batch.is_barely_infeasible
     is_suspect = nearest.has_status(Status.SOLVED) & active.scaling.weights[1].any(0)
     if is_suspect.any():
-        rays, scaling = ray_problem(active.system, active.scaling)
-        ray = solve(rays, scaling, is_suspect, usual**1.5)
-        found = ray.of(ray.batch.best).primal
-        is_suspect = ray.batch.residual[active.samples] < 1e-3
-        descends = partial(has_descent_ray, active.system, rays, active.scaling.typical, found)
-        is_unbounded = is_suspect & descends(found)
-        is_suspect &= ray.batch.value[active.samples] < -usual * scaling.least_cost
-        if rays.form.risk_sets and (is_suspect & ~is_unbounded).any():
-            flat = solve(flattening_problem(rays, found), scaling, is_suspect & ~is_unbounded, usual**1.5)
-            is_unbounded |= is_suspect & descends(flat.of(flat.batch.best).primal)
-        active.conclude(is_unbounded, Status.UNBOUNDED)
+        active.conclude(_is_unbounded(active, is_suspect, tolerance), Status.UNBOUNDED)
+
+
+def _is_unbounded(active: Active, chosen: Tensor, tolerance: float) -> Tensor:
+    """Say which of the `chosen` samples, which are feasible, have a ray along which the risk falls, `(batch,)`."""
+    tighter = tolerance**1.5
+    rays, scaling = ray_problem(active.system, active.scaling)
+    ray = _solve(active, rays, scaling, chosen, tighter)
+    found = ray.of(ray.batch.best).primal
+    descends = partial(has_descent_ray, active.system, rays, active.scaling.typical, found)
+    is_suspect = ray.batch.residual[active.samples] < RAY_RESIDUAL
+    is_unbounded = is_suspect & descends(found)
+    is_suspect &= ray.batch.value[active.samples] < -tolerance * scaling.least_cost
+    if rays.form.risk_sets and (is_suspect & ~is_unbounded).any():
+        flat = _solve(active, flattening_problem(rays, found), scaling, is_suspect & ~is_unbounded, tighter)
+        is_unbounded |= is_suspect & descends(flat.of(flat.batch.best).primal)
+    return is_unbounded
+
+
+def _solve(active: Active, system: System, scaling: Scaling, chosen: Tensor, tolerance: float) -> Active:
+    """Solve an auxiliary `system` for the `chosen` samples, and give the samples with its results."""
+    system = system.exact()
+    auxiliary = active.auxiliary(system, scaling, chosen, tolerance)
+    newton_steps(auxiliary, cold_start(system, scaling), DIAGNOSIS_STEPS)
+    return auxiliary

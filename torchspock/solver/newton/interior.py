@@ -1,6 +1,7 @@
 """One predictor-corrector step of Mehrotra's method on the saddle problem."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,9 +18,20 @@ from torchspock.solver.termination import Residuals, cost_size, residuals
 
 @dataclass
 class _Memory:
+    """What the steps keep when their system is built again for fewer samples."""
+
     steps: int
     scales: Scales
     length: Tensor
+
+
+class _Predictor(NamedTuple):
+    """What the corrector needs to know of the predictor's lengths. Both fields are `(batch,)`."""
+
+    shortfall: Tensor
+    """How far their mean fell short of 1."""
+    weight: Tensor
+    """The share of the second-order correction that they justify."""
 
 
 class Interior:
@@ -49,7 +61,7 @@ class Interior:
 
     @property
     def length(self) -> Tensor:
-        """That of the last step."""
+        """Give the length of the last step, `(batch,)`: the shorter of the minimiser's and the maximiser's."""
         return self._memory.length
 
     @property
@@ -69,11 +81,11 @@ class Interior:
         self.cost = cost_size(self.scaling, self._at.costs.total())
 
     def unmet(self) -> Tensor:
-        """What the slacks' excess over the rows' values is worth at the duals, `(batch,)`."""
+        """Give what the slacks' excess over the rows' values is worth at the duals, `(batch,)`."""
         return torch.sub(self.point.slack, self._at.values, out=self._at.scratch[0]).mul_(self.point.dual).sum(0)
 
-    def least_member(self) -> Tensor:
-        """The largest relative `min(slack, dual)` of the inequalities, `(batch,)`: a cheap guess at the residual."""
+    def residual_guess(self) -> Tensor:
+        """Guess the residual cheaply, `(batch,)`, as the largest relative `min(slack, dual)` of the inequalities."""
         rows = self.system.rows
         point = self.point
         sizes = self.scales.rows
@@ -82,35 +94,17 @@ class Interior:
         costs, duals = self._at.scratch
         factor = constants.FORCE_SHARE * self.system.topology.horizon
         self.scales.row_costs(self.system, self.cost, out=costs).mul_(rows.shares / factor)
-        torch.mul(point.dual, sizes, out=duals).div_(costs).clamp_max_(torch.div(point.slack, sizes, out=costs))
+        torch.mul(point.dual, sizes, out=duals).div_(costs)
+        duals.clamp_max_(torch.div(point.slack, sizes, out=costs))
         return duals[rows.inequalities].amax(0)
 
     def residuals(self) -> Residuals:
-        """Those of the point, after a step."""
+        """Give the residuals of the point. A step must have been taken."""
         return residuals(self.system, self.scaling, self.point, self.system.costates)
 
     def select(self, samples: Tensor, system: System, scaling: Scaling) -> "Interior":
-        """Some `samples`, which have that `system` and `scaling`."""
+        """Give the state of some `samples`, which have that `system` and `scaling`."""
         return Interior(system, scaling, *select_samples((self._start, self._memory), samples))
-
-    def _direction(self, target: Tensor | None = None, weight: Tensor | None = None) -> Tensor:
-        """Find the predictor, or the corrector for a barrier `target`, and give its longest lengths, `(2, batch)`."""
-        kkt = self._kkt
-        kkt.pairs.aim(target, weight)
-        kkt.load()
-        if target is not None and self._start.tether is not None:
-            self.system.backend.rhs_nodes.addcmul_(self._start.tether * target, self._at.nodes, value=-1)
-        self.system.backend.solve(self.system.backend.rhs)
-        kkt.move_rows()
-        return kkt.pairs.max_step()
-
-    def _target(self, shortfall: Tensor, may_be_stuck: bool) -> Tensor:
-        """The corrector's barrier weight, by Mehrotra's rule, given how far the predictor fell short of 1."""
-        centring = shortfall.pow(3).clamp_min_(self._limits.least_centring)
-        if may_be_stuck and self._memory.steps > 1 and self._start.may_recentre:
-            is_stuck = (self.length < constants.SHORT_STEP) & (self.unmet() > constants.SHORT_STEP * self.gap)
-            centring.masked_fill_(is_stuck, constants.RECENTRING)
-        return centring.mul_(self.barrier)
 
     def step(
         self,
@@ -124,35 +118,75 @@ class Interior:
         `is_running` is `None` if all samples are. `has_waiting` says that the point of one that is not is still needed,
         and `may_be_stuck` that the last step of one that is may have been short.
         """
+        self._memory.steps += 1
+        self._factorise(least_barrier)
+        predictor = self._predictor()
+        target, weight = self._centring_target(predictor, least_barrier, may_be_stuck)
+        longest = self._direction(target, weight)  # the corrector
+        lengths = self._step_lengths(longest, predictor, is_running)
+        self._update(lengths, is_running, has_waiting)
+
+    def _factorise(self, least_barrier: Tensor | None) -> None:
+        """Factorise the KKT system at the point, whose sizes are measured again at every other step."""
         memory = self._memory
-        kkt = self._kkt
-        at = self._at
-        memory.steps += 1
         if memory.steps % 2 == 1 and memory.steps > 1:
             memory.scales = self._measure()
             self._regularise()
         tether = self._start.tether
         if tether is not None:
             tether = tether * (self.barrier if least_barrier is None else torch.maximum(self.barrier, least_barrier))
-        kkt.factor(least_barrier is None and tether is None and not self._start.is_cautious, tether)
-        kkt.find_descent()
+        self._kkt.factor(least_barrier is None and tether is None and not self._start.is_cautious, tether)
+        self._kkt.find_descent()
+
+    def _direction(self, target: Tensor | None = None, weight: Tensor | None = None) -> Tensor:
+        """Find the predictor, or the corrector for a barrier `target`, and give its longest lengths, `(2, batch)`."""
+        kkt = self._kkt
+        kkt.pairs.aim(target, weight)
+        kkt.load()
+        if target is not None and self._start.tether is not None:
+            self.system.backend.rhs_nodes.addcmul_(self._start.tether * target, self._at.nodes, value=-1)
+        self.system.backend.solve(kkt.rhs)
+        kkt.move_rows()
+        return kkt.pairs.max_step()
+
+    def _predictor(self) -> _Predictor:
+        """Find the direction to a barrier of zero, and say how far it can be followed."""
         both_lengths = self._direction().clamp_max_(1).sum(0)
         shortfall = torch.sub(self._one, both_lengths, alpha=0.5)
-        target = self._target(shortfall, may_be_stuck)
         weight = both_lengths.mul_(constants.CORRECTOR_WEIGHT / 2).clamp_max_(1)
-        if self.system.rows.curved and memory.steps % 2 == 0:
-            is_centring = self.gap <= constants.CENTRING_GAP[self.gap.dtype] * self.cost
-            target = torch.where(is_centring, self.barrier, target)
-            weight = weight * ~is_centring
-        if least_barrier is not None:
-            target, weight = torch.maximum(target, least_barrier), weight * (target > least_barrier)
-        longest = self._direction(target, weight)
+        return _Predictor(shortfall, weight)
 
-        # The nearer the predictor came to a solution, the nearer the step may go to the boundary.
-        margin = shortfall.mul_(0.01).clamp_(*self._limits.margins)
+    def _centring_target(
+        self, predictor: _Predictor, least_barrier: Tensor | None, may_be_stuck: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Give the corrector's barrier, by Mehrotra's rule, and the weight of its second-order term, `(batch,)`."""
+        steps = self._memory.steps
+        centring = predictor.shortfall.pow(3).clamp_min_(self._limits.least_centring)
+        if may_be_stuck and steps > 1 and self._start.may_recentre:
+            is_stuck = (self.length < constants.SHORT_STEP) & (self.unmet() > constants.SHORT_STEP * self.gap)
+            centring.masked_fill_(is_stuck, constants.RECENTRING)
+        target = centring.mul_(self.barrier)
+        weight = predictor.weight
+        if self.system.rows.curved and steps % 2 == 0:
+            only_centres = self.gap <= constants.CENTRING_GAP[self.gap.dtype] * self.cost
+            target = torch.where(only_centres, self.barrier, target)
+            weight = weight * ~only_centres
+        if least_barrier is not None:
+            weight = weight * (target > least_barrier)
+            target = torch.maximum(target, least_barrier)
+        return target, weight
+
+    def _step_lengths(self, longest: Tensor, predictor: _Predictor, is_running: Tensor | None) -> Tensor:
+        """Give the minimiser's and the maximiser's lengths, `(2, batch)`. This overwrites `longest` and `predictor`."""
+        margin = predictor.shortfall.mul_(constants.BOUNDARY_MARGIN).clamp_(*self._limits.margins)
         lengths = longest.addcmul_(longest, margin, value=-1).clamp_max_(1)
-        lengths = lengths if is_running is None else torch.where(is_running, lengths, 0)
-        memory.length = lengths.amin(0)
+        return lengths if is_running is None else torch.where(is_running, lengths, 0)
+
+    def _update(self, lengths: Tensor, is_running: Tensor | None, has_waiting: bool) -> None:
+        """Move the point along the corrector by `lengths`, `(2, batch)`, and find its gap and cost."""
+        kkt = self._kkt
+        at = self._at
+        self._memory.length = lengths.amin(0)
         minimiser, maximiser = lengths.unbind()
         if has_waiting:  # a length of zero would not keep a sample where it is if its step had overflowed
             for part in (self.system.backend.rhs, *kkt.pairs.step_parts()):
@@ -161,7 +195,7 @@ class Interior:
         if self.system.form.risk_sets:
             at.mass.addcmul_(kkt.mass_step, maximiser)
             kkt.risk_variables.addcmul_(kkt.risk_step, maximiser)
-        if memory.steps % constants.DEFECT_STEPS == 0:
+        if self._memory.steps % constants.DEFECT_STEPS == 0:
             correction = self.system.backend.rollout(*self.system.defects(self.point.primal))
             self.point.primal += correction if is_running is None else correction.masked_fill_(~is_running, 0)
         kkt.pairs.advance((minimiser, maximiser))
@@ -182,10 +216,10 @@ class Interior:
         for _ in range(max_steps):
             before = self._at.z.clone()
             self.step(is_walking, barrier)
-            error = before.sub_(self._at.z).abs_().amax(0).div_(self.scales.variables).amax(0).add_(1 - self.length)
-            is_there = (
-                is_walking & (error <= accuracy) & ((self.gap == 0) | ((self.barrier / barrier - 1).abs_() <= off_path))
-            )
+            move = before.sub_(self._at.z).abs_().amax(0).div_(self.scales.variables).amax(0)
+            error = move.add_(1 - self.length)
+            is_on_path = (self.gap == 0) | ((self.barrier / barrier - 1).abs_() <= off_path)
+            is_there = is_walking & (error <= accuracy) & is_on_path
             central = self.point.where(is_there, central)
             has_arrived = has_arrived | is_there
             is_walking = is_walking & ~is_there & error.isfinite()

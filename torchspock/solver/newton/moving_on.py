@@ -1,18 +1,15 @@
 """A solution, moved on by one stage, as the start of the next step of a closed loop.
 
 What moves is which rows bind: each node takes the slacks and the multipliers of its children. The regulator of
-`directions/newton/warm.py` then finds the states and inputs that go with them. Moving those too would break the
+`warm.py` then finds the states and inputs that go with them. Moving those too would break the
 dynamics at every branching, and costs steps. The risks' rows stay, since the tree branches at the same stages.
 """
 
 import torch
 from torch import Tensor
 
+from torchspock.solver.constants import NEARER_START
 from torchspock.solver.system import Point, System
-
-# A start that is not this much nearer the planned next state than the last one has been pushed back, or is at rest.
-# Its future then looks more like the last plan as it stands.
-_NEARER = 0.5
 
 
 def _from_children(system: System, values: Tensor, nodes: range, weights: Tensor | None) -> None:
@@ -30,7 +27,7 @@ def _from_children(system: System, values: Tensor, nodes: range, weights: Tensor
 
 
 def moved_on(system: System, point: Point) -> Point:
-    """`point` is the last plan, and the system's root is the new start."""
+    """Move the last plan, `point`, on by a stage for the samples whose new start, the system's root, has moved on."""
     form = system.form
     children = system.topology.stages[1]
     states = system.layout.z(point.primal)[:, : form.num_states]
@@ -38,7 +35,7 @@ def moved_on(system: System, point: Point) -> Point:
     planned = torch.stack([(states[children] * weights[children]).sum(0), states[0]])
     distances = planned.sub_(form.root[: form.num_states]).div_(states.abs().amax(0)).nan_to_num_(0, 0, 0)
     to_next, to_last = distances.square_().sum(1)
-    has_moved = to_next < _NEARER**2 * to_last
+    has_moved = to_next < NEARER_START**2 * to_last
     if not has_moved.any():  # the host waits for the device here
         return point
     slack = point.slack.clone()

@@ -21,7 +21,10 @@ Search = Callable[[Active], None]
 
 
 def in_order(batch: BatchState, earlier: tuple[Point, Tensor] | None) -> Iterator[tuple[Search, Tensor | bool]]:
-    """Each search, and the samples that it is for. `earlier` is a solve's point, and the samples that it solved."""
+    """Yield each search, and the samples that it is for.
+
+    `earlier` is a solve's point, and the samples that it solved.
+    """
     if earlier is not None:
         point, is_usable = earlier
         root = batch.system.form.root
@@ -37,14 +40,14 @@ def in_order(batch: BatchState, earlier: tuple[Point, Tensor] | None) -> Iterato
 
 
 def _unchanged(earlier: Point, active: Active) -> None:
-    """No step at all, in case the problem is the same."""
+    """Test the earlier point without a step, in case the problem is the same."""
     # Defects that are each within the tolerance would add up over the horizon.
     on_dynamics(active.system, active.scaling, active.of(earlier))
     active.test(active.system.workspace.point)
 
 
 def _warm(earlier: Point, is_usable: Tensor, active: Active) -> None:
-    """The samples without an earlier point start cold, and share the steps."""
+    """Step from a warm start. The samples without an earlier point start cold, and share the steps."""
     system = active.system
     is_usable = is_usable[active.samples]
     cold = None
@@ -58,12 +61,12 @@ def _warm(earlier: Point, is_usable: Tensor, active: Active) -> None:
 
 
 def _cold_in_float32(active: Active) -> None:
-    """A sample that takes more steps than these lacks digits, and the later searches have float64's."""
+    """Take a few steps from a cold start. A sample that needs more lacks digits, and goes on in float64."""
     newton_steps(active, cold_start(active.system, active.scaling), constants.FLOAT32_STEPS)
 
 
 def _continued(active: Active) -> None:
-    """A warm start in full precision from the best point in float32."""
+    """Step in full precision, from a warm start at the best point in float32."""
     active = active.in_full_precision()
     best = converted(active.of(active.batch.best), active.system.form.root.dtype)
     newton_steps(active, warm_start(active.system, active.scaling, best), constants.WARM_STEPS)
@@ -76,7 +79,7 @@ def _cold(active: Active) -> None:
 
 
 def _refitted(active: Active, is_cautious: bool = False) -> None:
-    """A cold start at the sizes that the last steps reached, which are better known than the data's."""
+    """Step from a cold start at the sizes that the last steps reached, which are better known than the data's."""
     batch = active.batch
     system = widened_problem(active.system, active.scaling, batch.is_barely_infeasible[active.samples], is_cautious)
     scaling = active.scaling.refitted(system, batch.reached[:, active.samples])

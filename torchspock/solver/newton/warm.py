@@ -13,12 +13,13 @@ from torchspock.solver.system import Point, System
 def on_dynamics(system: System, scaling: Scaling, earlier: Point) -> Scales:
     """Put an earlier point in the workspace, and move it to the present dynamics by its active rows' regulator.
 
-    Gives its sizes. The regulator stays factorised.
+    The result is the point's sizes. The regulator stays factorised.
     """
     at = system.workspace
     kkt = system.kept(KKT)
     at.load(earlier)
-    system.rebalance(primal := at.point.primal)
+    primal = at.point.primal
+    system.rebalance(primal)
     scales = scaling.measure(system, primal, at.costs.total())
     softened = earlier.slack.abs().add_(scales.rows, alpha=constants.WARM_SOFTNESS)
     torch.div(earlier.dual.abs(), softened, out=kkt.pairs.state.weights)
@@ -29,7 +30,7 @@ def on_dynamics(system: System, scaling: Scaling, earlier: Point) -> Scales:
 
 
 def follow(system: System, scaling: Scaling, earlier: Point) -> Scales:
-    """`on_dynamics`, and then the same regulator's answer to the present costs."""
+    """Do as `on_dynamics`, and then move the point by the same regulator's answer to the present costs."""
     scales = on_dynamics(system, scaling, earlier)
     at = system.workspace
     kkt = system.kept(KKT)
@@ -46,7 +47,7 @@ def _relative_size(system: System, move: Tensor, scales: Scales) -> Tensor:
 
 
 def _reversals(system: System) -> Tensor:
-    """How far each node's ranking of its children has turned from the one that the duals hold, `(num_nodes, batch)`.
+    """Measure how far each node's ranking of its children has turned from the duals', `(num_nodes, batch)`.
 
     It is the sine of half the angle, so 1 for a reversal. Probabilities left at their bounds would then jam the steps.
     """
@@ -81,7 +82,7 @@ def _blend_masses(system: System, primal: Tensor, blends: Tensor) -> None:
     ):
         parent = blocks[0].at_owners(mass)
         # Below a branch of no weight the variables are rounding error.
-        is_weighted = parent > 1e-4 * blocks[0].at_owners(system.nominal)
+        is_weighted = parent > constants.WEIGHTLESS * blocks[0].at_owners(system.nominal)
         moves.append(torch.where(is_weighted, variables / parent, risk_set.start))
         if form.live is not None and risk_set.balanced:
             moves[-1] *= form.live[risk_set.children]
@@ -97,15 +98,12 @@ def _blend_masses(system: System, primal: Tensor, blends: Tensor) -> None:
 
 
 def warm_start(system: System, scaling: Scaling, earlier: Point) -> Start:
-    """A point as far inside the cones as the problem has moved."""
+    """Give a start near the `earlier` point, as far inside the cones as the problem has moved."""
     scales = follow(system, scaling, earlier)
     at = system.workspace
     primal = at.point.primal
-    depth = (
-        _relative_size(system, primal - earlier.primal, scales)
-        .mul_(constants.WARM_DEPTH)
-        .clamp_(*constants.WARM_DEPTHS)
-    )
+    move = _relative_size(system, primal - earlier.primal, scales)
+    depth = move.mul_(constants.WARM_DEPTH).clamp_(*constants.WARM_DEPTHS)
     if system.form.risk_sets:
         _blend_masses(system, primal, _reversals(system).clamp_min_(depth))
     else:
