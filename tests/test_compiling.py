@@ -17,7 +17,7 @@ from tests.model_cases import cart, conic_avar, tensor
 from tests.solver_cases import DOOMED, IGNORE, STARTS, assert_near, assert_same_solution, leaf, learnable, loss_of
 from tests.test_devices import FEATURES
 from tests.test_torch import X0S, Policy, assert_all_near, make_layer, output_and_gradients
-from torchspock.autograd import operators
+from torchspock.autograd import operators, padding
 
 FIXTURE = Path(__file__).parent / "fixtures" / "operator_call_1.pt"
 
@@ -82,7 +82,7 @@ def test_layers_that_differ_only_in_their_trees_do_not_share_a_graph():
 
 
 def test_an_iterate_that_outgrows_its_padding_is_found_again(monkeypatch):
-    monkeypatch.setattr(operators, "_capacities", lambda structure: (2, 2))
+    monkeypatch.setattr(operators, "padded_lengths", lambda structure: padding.Lengths(2, 2))
     policy = Policy()
     assert_all_near(output_and_gradients(policy, whole(policy)), output_and_gradients(policy), 1e-5)
 

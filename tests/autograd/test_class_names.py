@@ -52,7 +52,7 @@ def test_an_exported_program_keeps_its_class_when_that_is_defined_again():
     layer = ts.RAOCPLayer(cart(penalties=[repeated_l1(2)(x_weight=0.1)]))
     program = torch.export.export(layer, (X0,))
     later = repeated_l1(5)
-    description._parts.cache_clear()
+    description._contents.cache_clear()
     description._description.cache_clear()
     assert_near(program.module()(X0).value, layer(X0).value, 1e-9)
     assert name_of(later) not in str(program.graph)
@@ -70,9 +70,9 @@ def test_the_text_names_no_module_of_the_library():
 def test_the_first_format_means_ours_unless_only_a_users_class_fits():
     ball = users_class(ts.Ball, __annotations__={"margin": float}, margin=0.0)
     own = users_class(ts.Ball, "OnlyTheUsers")
-    description._parts.cache_clear()
+    description._contents.cache_clear()
     arguments, _ = torch.load(FIXTURE)
-    assert type(description._parts(arguments[-1])[3][0]) is ts.Ball
+    assert type(description._contents(arguments[-1])[3][0]) is ts.Ball
     assert class_named("Ball", ["radius", "margin"]) is ball
     assert class_named("OnlyTheUsers", ["radius"]) is own
 

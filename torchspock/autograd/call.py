@@ -25,7 +25,7 @@ class Call:
     on_results: Callable[[Results], None] | None
     """Applies the policy on failures, where the caller cannot read the results."""
     on_failed: Callable[[Tensor, Plan], None]
-    """Is given the samples of the forward pass, `(batch,)`, whose derivative did not settle."""
+    """Is given the samples of the forward pass, `(batch,)`, whose derivative did not converge."""
     on_flat: Callable[[], None]
     """Is called when the gradient in the prices is zero because the problem is linear."""
 
@@ -44,5 +44,5 @@ class Call:
         )
 
     def bound(self, tensors: Sequence[Tensor]) -> Binding:
-        """The binding with these values for its tensors."""
+        """Give the binding with these values for its tensors."""
         return replace(self.binding, tensors=dict(zip(self.binding.tensors, tensors, strict=True)))

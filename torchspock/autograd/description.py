@@ -7,7 +7,7 @@ the library's, as `class_names.py` says.
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,7 +24,21 @@ from torchspock.support.caches import remembered
 VERSION = 2
 
 
+class Contents(NamedTuple):
+    """What the text holds, in the order in which it is stored."""
+
+    version: int
+    data: Sequence[tuple[str, Any, bool]]
+    """Each tensor's name, the axis of its slot, and whether it is batched."""
+    risk: Any
+    constraints: Sequence[Any]
+    penalties: Sequence[Any]
+    settings: Settings
+    is_warm_old: bool
+
+
 def _read(plain: Any) -> Any:
+    """Rebuild the value that `tracing._plain` wrote. A list begins with a tag that says what it holds."""
     if not isinstance(plain, list):
         return plain
     tag, *rest = plain
@@ -32,11 +46,13 @@ def _read(plain: Any) -> Any:
         return tuple(map(_read, rest))
     if tag == "datum":
         return ...
-    if tag != "object":
-        return float.fromhex(rest[0]) if tag == "float" else getattr(torch, rest[0].removeprefix("torch."))
-    name = rest[0]
-    attributes = {key: _read(value) for key, value in rest[1:]}
-    found: Any = object.__new__(class_named(name, attributes))
+    text, *entries = rest
+    if tag == "float":
+        return float.fromhex(text)
+    if tag == "dtype":
+        return getattr(torch, text.removeprefix("torch."))
+    attributes = {key: _read(value) for key, value in entries}
+    found: Any = object.__new__(class_named(text, attributes))
     for key, value in attributes.items():
         object.__setattr__(found, key, value)
     return found
@@ -52,7 +68,7 @@ class Description:
 
     @staticmethod
     def of(tensors: Sequence[Tensor], tree: str, text: str) -> "Description":
-        is_batched = [holds for _, _, holds in _parts(text)[1]]
+        is_batched = [holds for _, _, holds in _contents(text).data]
         shapes = (tuple(map(int, tensor.shape[holds:])) for tensor, holds in zip(tensors, is_batched, strict=True))
         return _description(tree, text, tuple(shapes))
 
@@ -62,19 +78,24 @@ class Description:
 
 
 @remembered(64)
-def _parts(text: str) -> tuple[Any, ...]:
-    if (version := (plain := json.loads(text))[1]) > VERSION:
+def _contents(text: str) -> Contents:
+    plain = json.loads(text)
+    _, version, *_ = plain
+    if version > VERSION:
         raise RuntimeError(f"this program has format {version}, which needs a later release of torchspock")
-    return _read(plain)
+    return Contents(*_read(plain))
 
 
 @remembered(64)
 def _description(tree: str, text: str, shapes: tuple[tuple[int, ...], ...]) -> Description:
-    """`shapes` are those of one sample. Tensors without numbers go through the model as the real ones did."""
-    _, data, risk, constraints, penalties, settings, is_warm_old = _parts(text)
+    """Rebuild the call for data with these `shapes`, which are one sample's.
+
+    Tensors without numbers go through the model as the real ones did.
+    """
+    contents = _contents(text)
     named = {
         name: wrap(torch.empty((1,) * is_batched + shape, dtype=torch.float64, device="meta"), axis)
-        for (name, axis, is_batched), shape in zip(data, shapes, strict=True)
+        for (name, axis, is_batched), shape in zip(contents.data, shapes, strict=True)
     }
 
     def filled(prefix: str, term: Term) -> Any:
@@ -83,14 +104,14 @@ def _description(tree: str, text: str, shapes: tuple[tuple[int, ...], ...]) -> D
     problem = Problem(
         restored_tree(json.loads(tree)),
         **{name: datum for name, datum in named.items() if "." not in name and name not in ("x0", "u0")},
-        risk=filled("risk.", risk),
-        constraints=[filled(f"constraints.{k}.", term) for k, term in enumerate(constraints)],
-        penalties=[filled(f"penalties.{k}.", term) for k, term in enumerate(penalties)],
+        risk=filled("risk.", contents.risk),
+        constraints=[filled(f"constraints.{k}.", term) for k, term in enumerate(contents.constraints)],
+        penalties=[filled(f"penalties.{k}.", term) for k, term in enumerate(contents.penalties)],
     )
     structure = bind(problem, named["x0"], named.get("u0")).structure
     built = {
         name: built_slot(name, shape) for name, shape in zip(named, shapes, strict=True) if name not in structure.slots
     }
     structure = replace(structure, slots=structure.slots | built)
-    batched = (name for name, _, holds in data if holds)
-    return Description(structure, tuple(named), frozenset(batched), settings, is_warm_old)
+    batched = (name for name, _, holds in contents.data if holds)
+    return Description(structure, tuple(named), frozenset(batched), contents.settings, contents.is_warm_old)

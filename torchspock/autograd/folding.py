@@ -19,6 +19,7 @@ class Fold:
         self._inner = next((tensor.shape[int(dim == 0)] for name, tensor, dim in named if name in self._batched), 1)
 
     def batch(self, tensor: Tensor | None, dim: int | None, has_batch: bool = True) -> Any:
+        """Join the mapped axis `dim` to the batch axis, to give `(size * batch, ...)`. A missing axis is expanded."""
         if tensor is None:
             return None
         tensor = tensor.unsqueeze(0) if dim is None else tensor.movedim(dim, 0)
@@ -26,24 +27,31 @@ class Fold:
         return tensor.expand(self._size, self._inner, *tensor.shape[2:]).flatten(0, 1)
 
     def call(self, call: Call, is_own: Sequence[bool]) -> Call:
-        """What the batch shares stays shared, but for the data of which each mapped index needs its own."""
+        """Give the call for the joined batch.
+
+        What the batch shares stays shared, except the data for which `is_own` says that each mapped index needs its
+        own.
+        """
         own = {name for name, holds in zip(self._names, is_own, strict=True) if holds}
         return replace(call, binding=replace(call.binding, batched=self._batched | own | {"x0"}))
 
     def data(self, folded: Call, tensors: Sequence[Tensor | None], dims: Sequence[int | None]) -> list[Any]:
-        """The data, or their tangents, for the `folded` call."""
+        """Give the data, or their tangents, for the `folded` call."""
         return [
             self.batch(tensor, dim, name in self._batched) if name in folded.binding.batched else tensor
             for name, tensor, dim in zip(self._names, tensors, dims, strict=True)
         ]
 
     def undo(self, tensor: Tensor, name: str | None = None) -> Tensor:
-        """For a result, or for the gradient of the datum `name`."""
+        """Split the mapped axis off again, from a result or from the gradient of the datum `name`."""
         tensor = tensor.unflatten(0, (self._size, self._inner))
         return tensor if name is None or name in self._batched else tensor.sum(1)
 
     def sharing_one_solve(self, call: Call) -> Call:
-        """For indices such as the rows of a Jacobian: a sample has failed if it has at any of them."""
+        """Give the call for indices that share a solve, such as a Jacobian's rows.
+
+        A sample has failed if it has failed at any of them.
+        """
 
         def by_index(tensor: Tensor) -> Tensor:  # axes that an outer `vmap` has joined stay
             return tensor.unflatten(0, (-1, self._size, self._inner))

@@ -19,18 +19,18 @@ from torchspock.autograd.directional import curvature_pass, tangent_pass
 from torchspock.autograd.folding import Fold
 from torchspock.autograd.forward import forward_pass
 from torchspock.autograd.one_by_one import is_in_older_vmap, one_by_one
+from torchspock.autograd.outputs import NUM_DIFFERENTIABLE, split_outputs
 from torchspock.solver.iterate import Iterate
 from torchspock.solver.results import Results
 from torchspock.support.precision import plain_arithmetic
 
 _NUM_ITERATE = len(Iterate._fields)
-_NUM_RESULTS = len(Results._fields)
-_NUM_DIFFERENTIABLE = 3
+_NUM_OUTPUTS = len(Results._fields) + _NUM_ITERATE
 Parts = Sequence[Tensor | None]
 
 
 def never_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `torch.compiler.disable`, which would spend seconds importing the compiler for users who never compile."""
+    """Act as `torch.compiler.disable`, without its seconds of importing the compiler for users who never compile."""
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -52,21 +52,24 @@ class _Point(NamedTuple):
     data: Sequence[Tensor]
 
     def derivative(self, upstream: Parts | None, tangents: Parts | None, wanted: Sequence[bool] | None) -> list[Any]:
-        """`V` without `tangents`, `J` without `upstream`, and else `H`. What is zero, or is not `wanted`, is `None`."""
-        is_needed = [True] * _NUM_DIFFERENTIABLE if wanted is None else wanted
+        """Give `V` without `tangents`, `J` without `upstream`, and else `H`.
+
+        What is zero, or is not `wanted`, is `None`.
+        """
+        is_needed = [True] * NUM_DIFFERENTIABLE if wanted is None else wanted
         is_zero = any(parts is not None and all(part is None for part in parts) for parts in (upstream, tangents))
         if is_zero or not any(is_needed):
             return [None] * len(is_needed)
         job = _Job(self.call, upstream is not None, tangents is not None, wanted)
         data = self.data
-        upstream = upstream or [None] * _NUM_DIFFERENTIABLE
+        upstream = upstream or [None] * NUM_DIFFERENTIABLE
         tangents = tangents or [None] * len(data)
 
         def apply(*directions: Tensor | None) -> Sequence[Tensor]:
-            held: Sequence[Any] = [*data, *directions[:_NUM_DIFFERENTIABLE]]
+            held: Sequence[Any] = [*data, *directions[:NUM_DIFFERENTIABLE]]
             if job.has_upstream and job.has_tangents:
                 held = [part if part is None else _LastDerivative.apply(part) for part in held]
-            return Derivative.apply(job, *self.iterate, *held, *directions[_NUM_DIFFERENTIABLE:])
+            return Derivative.apply(job, *self.iterate, *held, *directions[NUM_DIFFERENTIABLE:])
 
         directions = [*upstream, *tangents]
         if any(map(is_in_older_vmap, directions)):
@@ -77,47 +80,76 @@ class _Point(NamedTuple):
         return [next(found) if holds else None for holds in is_needed]
 
 
+class _SolveInputs(NamedTuple):
+    """The tensors that `Solve` takes, or anything that torch gives for each of them, such as a tangent."""
+
+    iterate: Sequence[Any]
+    data: Sequence[Any]
+
+    @classmethod
+    def of(cls, flat: Sequence[Any]) -> "_SolveInputs":
+        return cls(flat[:_NUM_ITERATE], flat[_NUM_ITERATE:])
+
+
 class Solve(torch.autograd.Function):
-    """`(call, *warm iterate, *data) -> (*results, *iterate)`."""
+    """Solve a batch, as a Function: `Solve.apply(call, *warm, *data)` gives `(*results, *iterate)`.
+
+    - `call` holds all that is not a tensor.
+    - `warm` is the fields of an earlier solve's `Iterate`, or a `None` for each. It gets no gradient.
+    - `data` is the tensors of `call.binding`, in its order. Those in `binding.batched` have one batch axis, first.
+    - The outputs are the fields of `Results` and of `Iterate`, each with one batch axis, first.
+
+    Only `value`, `x` and `u` are differentiable. Their derivatives come from the optimality conditions at the iterate,
+    so only that and the data are saved, and none of the solver's steps. Reverse mode, forward mode and `vmap` work, as
+    do second derivatives, except by forward mode twice. A third derivative raises `NotImplementedError`.
+
+    For a `binding` of the data, and its `reporter`:
+
+        call = Call.of(binding, reporter, is_warm_old=False, reports_at_once=True)
+        cold = [None] * len(Iterate._fields)
+        results, iterate = split_outputs(Solve.apply(call, *cold, *binding.tensors.values()))
+        results.value.sum().backward()
+    """
 
     @staticmethod
     def forward(call: Call, *tensors: Any) -> tuple[Tensor, ...]:
-        warm = tensors[:_NUM_ITERATE]
-        data = tensors[_NUM_ITERATE:]
+        given, data = _SolveInputs.of(tensors)
+        warm = Iterate(*given)
         with plain_arithmetic(data[0]):
-            results, iterate = forward_pass(call, data, None if warm[0] is None else Iterate(*warm))
+            results, iterate = forward_pass(call, data, None if warm.primal is None else warm)
         return (*results, *iterate)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.call = inputs[0]
+        ctx.call, *tensors = inputs
         ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(*output[_NUM_DIFFERENTIABLE:])
-        _save(ctx, *output[_NUM_RESULTS:], *inputs[1 + _NUM_ITERATE :])
+        ctx.mark_non_differentiable(*output[NUM_DIFFERENTIABLE:])
+        _, iterate = split_outputs(output)
+        _save(ctx, *iterate, *_SolveInputs.of(tensors).data)
 
     @staticmethod
     @never_compiled
     def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
-        saved = ctx.saved_tensors
-        wanted = ctx.needs_input_grad[1 + _NUM_ITERATE :]
-        point = _Point(ctx.call, saved[:_NUM_ITERATE], saved[_NUM_ITERATE:])
-        return (None,) * (1 + _NUM_ITERATE) + tuple(point.derivative(upstream[:_NUM_DIFFERENTIABLE], None, wanted))
+        point = _Point(ctx.call, *_SolveInputs.of(ctx.saved_tensors))
+        _, *needs_grad = ctx.needs_input_grad
+        on_data = point.derivative(upstream[:NUM_DIFFERENTIABLE], None, _SolveInputs.of(needs_grad).data)
+        return None, *[None] * _NUM_ITERATE, *on_data
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
-        point = _Point(ctx.call, ctx.saved_tensors[:_NUM_ITERATE], ctx.saved_tensors[_NUM_ITERATE:])
-        found = point.derivative(None, tangents[1 + _NUM_ITERATE :], None)
-        return (*found, *[None] * (_NUM_RESULTS + _NUM_ITERATE - _NUM_DIFFERENTIABLE))
+    def jvp(ctx: Any, _: None, *tangents: Any) -> Any:
+        point = _Point(ctx.call, *_SolveInputs.of(ctx.saved_tensors))
+        found = point.derivative(None, _SolveInputs.of(tangents).data, None)
+        return (*found, *[None] * (_NUM_OUTPUTS - NUM_DIFFERENTIABLE))
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], call: Call, *tensors: Any) -> tuple[Any, Any]:
-        data = tensors[_NUM_ITERATE:]
-        dims = in_dims[1 + _NUM_ITERATE :]
-        fold = Fold(call, data, dims, info.batch_size)
-        warm = map(fold.batch, tensors[:_NUM_ITERATE], in_dims[1:])
-        call = fold.call(call, [dim is not None for dim in dims])
+        inputs = _SolveInputs.of(tensors)
+        dims = _SolveInputs.of(in_dims[1:])
+        fold = Fold(call, inputs.data, dims.data, info.batch_size)
+        warm = map(fold.batch, inputs.iterate, dims.iterate)
+        call = fold.call(call, [dim is not None for dim in dims.data])
         call.notes.is_mapped = True
-        outputs = Solve.apply(call, *warm, *fold.data(call, data, dims))
+        outputs = Solve.apply(call, *warm, *fold.data(call, inputs.data, dims.data))
         return tuple(map(fold.undo, outputs)), (0,) * len(outputs)
 
 
@@ -126,22 +158,36 @@ def _save(ctx: Any, *tensors: Tensor | None) -> None:
     ctx.save_for_forward(*tensors)
 
 
+class _DerivativeInputs(NamedTuple):
+    """The tensors that `Derivative` takes, or anything that torch gives for each of them."""
+
+    iterate: Sequence[Any]
+    data: Sequence[Any]
+    upstream: Sequence[Any]
+    tangents: Sequence[Any]
+
+
 @dataclass(frozen=True)
 class _Job:
+    """Which derivative is to be taken."""
+
     call: Call
     has_upstream: bool
     has_tangents: bool
     wanted: Sequence[bool] | None
+    """The data whose part of `V` or `H` is wanted. It is `None` for `J`."""
 
-    def parts(self, arguments: Sequence[Any]) -> tuple[Sequence[Any], ...]:
-        """Those of a `Derivative`'s tensors, or of anything that goes with them: iterate, data, upstream, tangents."""
-        data = _NUM_ITERATE + len(self.call.binding.tensors)
-        upstream = data + _NUM_DIFFERENTIABLE
-        return arguments[:_NUM_ITERATE], arguments[_NUM_ITERATE:data], arguments[data:upstream], arguments[upstream:]
+    def parts(self, flat: Sequence[Any]) -> _DerivativeInputs:
+        """Give names to the groups of `Derivative`'s tensors."""
+        data_end = _NUM_ITERATE + len(self.call.binding.tensors)
+        upstream_end = data_end + NUM_DIFFERENTIABLE
+        return _DerivativeInputs(
+            flat[:_NUM_ITERATE], flat[_NUM_ITERATE:data_end], flat[data_end:upstream_end], flat[upstream_end:]
+        )
 
 
 class Derivative(torch.autograd.Function):
-    """`(job, *iterate, *data, *upstream, *tangents) -> V, J or H`."""
+    """`Derivative.apply(job, *iterate, *data, *upstream, *tangents)` gives `V`, `J` or `H`, as the `job` says."""
 
     @staticmethod
     def forward(job: _Job, *tensors: Any) -> tuple[Tensor, ...]:
@@ -170,7 +216,7 @@ class Derivative(torch.autograd.Function):
         point = _Point(job.call, iterate, data)
         _, wants_data, wants_upstream, wants_tangents = job.parts(ctx.needs_input_grad[1:])
         on_data = [None] * len(data)
-        on_upstream = [None] * _NUM_DIFFERENTIABLE
+        on_upstream = [None] * NUM_DIFFERENTIABLE
         on_tangents = [None] * len(data)
         if not job.has_upstream:
             on_data = point.derivative(given, tangents, wants_data)
@@ -199,36 +245,38 @@ class Derivative(torch.autograd.Function):
             terms = [point.derivative(upstream if job.has_upstream else None, of_tangents, job.wanted)]
         else:
             terms = [point.derivative(of_upstream, None, job.wanted), point.derivative(upstream, of_data, job.wanted)]
-        needed = (
-            own
-            for own, holds in zip(zip(*terms, strict=True), job.wanted or [True] * _NUM_DIFFERENTIABLE, strict=True)
-            if holds
-        )
-        return tuple(
-            reduce(torch.add, found) if (found := [part for part in own if part is not None]) else None
-            for own in needed
-        )
+        is_needed = job.wanted or [True] * NUM_DIFFERENTIABLE
+        by_output = zip(*terms, strict=True)
+        return tuple(_sum(parts) for parts, holds in zip(by_output, is_needed, strict=True) if holds)
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], job: _Job, *tensors: Any) -> tuple[Any, Any]:
-        iterate, data, upstream, tangents = job.parts(tensors)
+        inputs = job.parts(tensors)
         dims = job.parts(in_dims[1:])
-        fold = Fold(job.call, data, dims[1], info.batch_size)
-        wanted = job.wanted or [False] * len(data)
+        fold = Fold(job.call, inputs.data, dims.data, info.batch_size)
+        wanted = job.wanted or [False] * len(inputs.data)
         # Each mapped index has its own gradient and its own tangent, also for data that the indices share.
         is_own = [
-            holds or (dim, other) != (None, None) for holds, dim, other in zip(wanted, dims[1], dims[3], strict=True)
+            is_wanted or datum_dim is not None or tangent_dim is not None
+            for is_wanted, datum_dim, tangent_dim in zip(wanted, dims.data, dims.tangents, strict=True)
         ]
         call = fold.call(job.call, is_own)
+        shares_one_solve = Iterate(*dims.iterate).primal is None
         outputs = Derivative.apply(
-            replace(job, call=fold.sharing_one_solve(call) if dims[0][0] is None else call),
-            *map(fold.batch, iterate, dims[0]),
-            *fold.data(call, data, dims[1]),
-            *map(fold.batch, upstream, dims[2]),
-            *fold.data(call, tangents, dims[3]),
+            replace(job, call=fold.sharing_one_solve(call) if shares_one_solve else call),
+            *map(fold.batch, inputs.iterate, dims.iterate),
+            *fold.data(call, inputs.data, dims.data),
+            *map(fold.batch, inputs.upstream, dims.upstream),
+            *fold.data(call, inputs.tangents, dims.tangents),
         )
         names: list[str | None] = [name for name, holds in zip(call.binding.tensors, wanted, strict=True) if holds]
         return tuple(map(fold.undo, outputs, names or [None] * len(outputs))), (0,) * len(outputs)
+
+
+def _sum(parts: Parts) -> Tensor | None:
+    """Add the `parts` up, with `None` for zero."""
+    given = [part for part in parts if part is not None]
+    return reduce(torch.add, given) if given else None
 
 
 class _LastDerivative(torch.autograd.Function):
@@ -242,7 +290,7 @@ class _LastDerivative(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        """Nothing is needed."""
+        """Save nothing."""
 
     @staticmethod
     def backward(ctx: Any, *_: Any) -> NoReturn:

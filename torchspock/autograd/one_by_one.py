@@ -15,7 +15,7 @@ torch.library.impl("torchspock::one_by_one", "CompositeImplicitAutograd", lambda
 
 
 def is_in_older_vmap(tensor: Tensor | None) -> bool:
-    """Such a tensor has no storage, and is not one of `torch.func`'s."""
+    """Say whether the older `vmap` maps `tensor`, which then has no storage and is not one of `torch.func`'s."""
     if tensor is None or type(tensor) is not Tensor:
         return False
     try:
@@ -37,7 +37,7 @@ def _parted(flat: Tensor, kinds: Sequence[tuple[torch.Size, torch.dtype]]) -> li
 def one_by_one(
     function: Callable[..., Sequence[Tensor]], tensors: Sequence[Tensor | None], dtype: torch.dtype
 ) -> list[Tensor]:
-    """`function(*tensors)`, for each of the mapped indices. `dtype` holds the numbers of all of them."""
+    """Call `function(*tensors)` for each mapped index in turn. `dtype` must hold the numbers of all the tensors."""
     given = [tensor for tensor in tensors if tensor is not None]
     kinds = [(tensor.shape, tensor.dtype) for tensor in given]
     results: list[tuple[torch.Size, torch.dtype]] = []

@@ -8,10 +8,10 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,55 +19,34 @@ from torchspock.autograd.backward import backward_pass
 from torchspock.autograd.call import Call
 from torchspock.autograd.description import Description
 from torchspock.autograd.forward import forward_pass
-from torchspock.model.problem import Structure
-from torchspock.model.terms.risk_constraint import RiskConstraint
+from torchspock.autograd.outputs import NUM_DIFFERENTIABLE, split_outputs
+from torchspock.autograd.padding import padded_lengths
 from torchspock.reporting.reporter import Reporter
 from torchspock.solver.iterate import Iterate
 from torchspock.solver.results import Results
 from torchspock.support.precision import plain_arithmetic
 
-_NUM_RESULTS = len(Results._fields)
 _TOO_LONG = -1
 """The code of an iterate that did not fit, and is found again for the backward pass."""
 # Both operators read on the host, which a CUDA graph cannot capture. torch 2.7 has no tag for that.
 _OPTIONS: dict[str, Any] = {"tags": [torch.Tag.cudagraph_unsafe]} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
 _MARKS: WeakKeyDictionary[torch.UntypedStorage, Tensor] = WeakKeyDictionary()
-"""The `gradient_failed` that each solve gave its caller, by the storage of the last part of its iterate.
+"""The `gradient_failed` that each solve gave its caller, by the storage of its iterate's `code`.
 
 torch cannot compile a backward pass that declares a write to an output of the forward pass. So a failed gradient is
 reported beside the graph, as its warning is, and the operator changes none of its arguments.
 """
 
 
-def _capacities(structure: Structure) -> tuple[int, int]:
-    """Bounds on the lengths of the primal vector and of the rows, for the library's own terms."""
-    tree = structure.tree
-    slots = structure.slots
-    width = structure.num_states + structure.num_inputs
+class _Summary(NamedTuple):
+    """The `Results` of shape `(batch,)`, with which the backward pass reports a failed gradient."""
 
-    def longest(prefix: str) -> int:
-        return max([width, *(size for name, slot in slots.items() if name.startswith(prefix) for size in slot.own)])
-
-    boxed = sum(slots[name].own[0] for name in ("x_min", "x_max", "u_min", "u_max") if name in slots)
-    rows = min(2 * boxed, 3 * width) + 3 * width * len(structure.penalties)
-    rows += sum(3 * longest(f"constraints.{k}.") for k in range(len(structure.constraints)))
-    has_rate = any(name.endswith(".previous") for name in slots)
-    size = 1 + width + has_rate * structure.num_inputs + width * len(structure.penalties)
-    # A RiskConstraint has variables and rows for each child of the largest family, and a ConicPenalty has its own.
-    hidden = sum(slot.own[1] for name, slot in slots.items() if name.endswith(".G_v"))
-    rows += sum(3 * slot.own[0] for name, slot in slots.items() if name.endswith(".G_v"))
-    for k, term in enumerate(structure.constraints):
-        if isinstance(term, RiskConstraint):
-            count = int(np.bincount(tree._parents[1:]).max()) * slots[f"constraints.{k}.G_x"].own[0]
-            hidden = hidden + count
-            rows = rows + 2 * count
-    size += hidden
-    # Every child in a stage that branches has a few rows and variables of the risk, and shares what a ConicRisk built.
-    counts = [stop - start for start, stop in zip(tree.stage_offsets, tree.stage_offsets[1:], strict=False)]
-    children = sum(count for before, count in zip(counts, counts[1:], strict=False) if count > before)
-    built = [slot.own[1:] for name, slot in slots.items() if name.startswith(("risk.E[", "risk.F["))]
-    each = 4 + max((math.ceil(max(own) / 2) for own in built), default=0)
-    return tree.num_nodes * size + children * each, tree.num_nodes * rows + children * each
+    value: Tensor
+    status: Tensor
+    iterations: Tensor
+    operator_calls: Tensor
+    residual: Tensor
+    gradient_failed: Tensor
 
 
 @contextmanager
@@ -84,40 +63,64 @@ def _call_of(
 def _empty_outputs(
     data: Sequence[Tensor], warm: Sequence[Tensor], batch_shape: Sequence[int], tree: str, text: str
 ) -> list[Tensor]:
+    """Give the outputs of `solve` with their shapes and dtypes, and no values."""
     description = Description.of(data, tree, text)
     structure = description.structure
     x0 = data[description.names.index("x0")]
     batch = math.prod(batch_shape)
-    nodes = structure.tree.num_nodes
-    primal, rows = _capacities(structure)
-    plan = (), (nodes, structure.num_states), (structure.tree.num_nonleaf, structure.num_inputs), (nodes,)
-    kinds = [*((shape, x0.dtype) for shape in plan), *[((), torch.int64)] * 3, ((), x0.dtype), ((), torch.bool)]
-    kinds += [((length,), description.settings.compute_dtype) for length in (primal, rows, rows)]
-    kinds += [((), torch.bool), ((), torch.int64)]
-    return [x0.new_empty(batch, *shape, dtype=dtype) for shape, dtype in kinds]
+    lengths = padded_lengths(structure)
+    compute_dtype = description.settings.compute_dtype
+
+    def empty(*shape: int, dtype: torch.dtype | None = x0.dtype) -> Tensor:
+        return x0.new_empty(batch, *shape, dtype=dtype)
+
+    results = Results(
+        value=empty(),
+        x=empty(structure.tree.num_nodes, structure.num_states),
+        u=empty(structure.tree.num_nonleaf, structure.num_inputs),
+        risk_weights=empty(structure.tree.num_nodes),
+        status=empty(dtype=torch.int64),
+        iterations=empty(dtype=torch.int64),
+        operator_calls=empty(dtype=torch.int64),
+        residual=empty(),
+        gradient_failed=empty(dtype=torch.bool),
+    )
+    iterate = Iterate(
+        primal=empty(lengths.primal, dtype=compute_dtype),
+        slack=empty(lengths.rows, dtype=compute_dtype),
+        dual=empty(lengths.rows, dtype=compute_dtype),
+        is_solved=empty(dtype=torch.bool),
+        code=empty(dtype=torch.int64),
+    )
+    return [*results, *iterate]
+
+
+def _pad(iterate: Iterate, out: Iterate) -> None:
+    """Copy `iterate` to the start of `out`, or mark `out` as `_TOO_LONG` if it does not fit."""
+    pairs = [(iterate.primal, out.primal), (iterate.slack, out.slack), (iterate.dual, out.dual)]
+    has_room = all(part.numel() <= padded.numel() for part, padded in pairs)
+    for part, padded in pairs:
+        padded.zero_()
+        if has_room:
+            padded[:, : part.shape[1]] = part
+    out.is_solved.copy_(iterate.is_solved)
+    out.code.copy_(iterate.code if has_room else torch.tensor(_TOO_LONG))
 
 
 @torch.library.custom_op("torchspock::solve", mutates_args=(), **_OPTIONS)
 def solve(data: list[Tensor], warm: list[Tensor], batch_shape: list[int], tree: str, text: str) -> list[Tensor]:
-    """The fields of `Results` and of `Iterate`. `warm` is an iterate, or is empty."""
+    """Solve, and give the fields of `Results` and then of `Iterate`. `warm` is an iterate, or is empty."""
     outputs = _empty_outputs(data, warm, batch_shape, tree, text)
     if 0 in batch_shape:
         return outputs
     with _call_of(data, batch_shape, tree, text) as (call, _):
         results, iterate = forward_pass(call, data, Iterate(*warm) if warm else None)
-    has_room = all(
-        part.numel() <= padded.numel() for part, padded in zip(iterate, outputs[_NUM_RESULTS:], strict=False)
-    )
-    for output, part in zip(outputs, results, strict=False):
-        output.copy_(part)
-    for padded, part in zip(outputs[_NUM_RESULTS:-2], iterate, strict=False):
-        padded.zero_()
-        if has_room:
-            padded[:, : part.shape[1]] = part
-    outputs[-2].copy_(iterate.is_solved)
-    outputs[-1].copy_(iterate.code if has_room else torch.tensor(_TOO_LONG))
+    out_results, out_iterate = split_outputs(outputs)
+    for out, part in zip(out_results, results, strict=True):
+        out.copy_(part)
+    _pad(iterate, out_iterate)
     # `data` has a version counter of its own, so a mark does not spoil the graph for a second backward pass.
-    _MARKS[outputs[-1].untyped_storage()] = outputs[_NUM_RESULTS - 1].data
+    _MARKS[out_iterate.code.untyped_storage()] = out_results.gradient_failed.data
     return outputs
 
 
@@ -135,25 +138,24 @@ def solve_backward(
     """Give the gradients of the `wanted` data. `summary` has the `Results` of shape `(batch,)`."""
     if 0 in batch_shape:
         return [torch.zeros_like(part) for part in _empty_gradients(data, wanted)]
+    point = Iterate(*iterate)
+    results = _Summary(*summary)
     with _call_of(data, batch_shape, tree, text) as (call, reporter):
-        marks = _MARKS.get(iterate[-1].untyped_storage())
-        reporter.remember([*summary[:-1], summary[-1].clone() if marks is None else marks])
-        point = Iterate(*iterate)
-        if iterate[-1][0] == _TOO_LONG:
-            point = forward_pass(replace(call, observer=None, on_results=None), data, None)[1]
+        marks = _MARKS.get(point.code.untyped_storage())
+        if marks is None:
+            marks = results.gradient_failed.clone()
+        reporter.remember(results._replace(gradient_failed=marks))
+        if point.code[0] == _TOO_LONG:
+            _, point = forward_pass(replace(call, observer=None, on_results=None), data, None)
         # A graph has zeros for the gradients that eager mode leaves out.
-        given = [
-            part if holds else None
-            for part, holds in zip(upstream, torch.stack([part.any() for part in upstream]).tolist(), strict=True)
-        ]
+        is_given = torch.stack([part.any() for part in upstream]).tolist()
+        given = [part if holds else None for part, holds in zip(upstream, is_given, strict=True)]
         with torch.inference_mode(False):  # this turns autograd, which an operator runs without, on again
-            found = backward_pass(call, data, wanted, point, given) if any(part is not None for part in given) else None
+            found = backward_pass(call, data, wanted, point, given) if any(is_given) else None
     outputs = _empty_gradients(data, wanted)
-    return (
-        [out.copy_(part) for out, part in zip(outputs, found, strict=True)]
-        if found
-        else [out.zero_() for out in outputs]
-    )
+    if not found:
+        return [out.zero_() for out in outputs]
+    return [out.copy_(part) for out, part in zip(outputs, found, strict=True)]
 
 
 def _empty_gradients(data: Sequence[Tensor], wanted: Sequence[bool], *_: Any) -> list[Tensor]:
@@ -161,29 +163,33 @@ def _empty_gradients(data: Sequence[Tensor], wanted: Sequence[bool], *_: Any) ->
 
 
 def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
-    data, warm, *ctx.rest = inputs
+    data, warm, ctx.batch_shape, ctx.tree, ctx.text = inputs
     ctx.num_data = len(data)
     ctx.num_warm = len(warm)
-    ctx.mark_non_differentiable(*output[3:])
+    ctx.mark_non_differentiable(*output[NUM_DIFFERENTIABLE:])
+    results, iterate = split_outputs(output)
     # The caller may change the results in place.
-    summary = [part.detach().clone() for part in (output[0], *output[4 : _NUM_RESULTS - 1])]
-    ctx.save_for_backward(*data, *summary, *output[_NUM_RESULTS - 1 :])
+    copied = results.value, results.status, results.iterations, results.operator_calls, results.residual
+    ctx.save_for_backward(*data, *(part.detach().clone() for part in copied), results.gradient_failed, *iterate)
 
 
-def _backward(ctx: Any, upstream: list[Tensor]) -> tuple[Any, ...]:
-    saved = list(ctx.saved_tensors)
+def _backward(ctx: Any, gradients: list[Tensor]) -> tuple[Any, ...]:
+    saved = iter(ctx.saved_tensors)
+    data = list(islice(saved, ctx.num_data))
+    summary = _Summary(*islice(saved, len(_Summary._fields)))
+    iterate = list(saved)
     wanted = list(ctx.needs_input_grad[0])
-    data = saved[: ctx.num_data]
-    summary = saved[ctx.num_data : -5]
-    iterate = saved[-5:]
+    upstream = list(gradients[:NUM_DIFFERENTIABLE])
     # The operator gets a copy of the marks. Since that depends on each upstream gradient, a compiler must keep the
     # caller's marks until this pass, and cannot give their memory to another tensor.
-    is_given = torch.stack([part.any() for part in upstream[:3]]).any()
-    summary[-1] = torch.where(is_given, summary[-1], summary[-1])
-    found = iter(solve_backward(data, wanted, iterate, list(upstream[:3]), summary, *ctx.rest))
+    is_given = torch.stack([part.any() for part in upstream]).any()
+    marks = torch.where(is_given, summary.gradient_failed, summary.gradient_failed)
+    summary = summary._replace(gradient_failed=marks)
+    found = iter(solve_backward(data, wanted, iterate, upstream, list(summary), ctx.batch_shape, ctx.tree, ctx.text))
     on_data = [next(found) if is_wanted else None for is_wanted in wanted]
-    # torch takes an empty batch shape for a list of tensors.
-    return on_data, [None] * ctx.num_warm, None if len(ctx.rest[0]) else [], None, None
+    on_warm = [None] * ctx.num_warm
+    on_batch_shape: Any = None if len(ctx.batch_shape) else []  # torch takes an empty one for a list of tensors
+    return on_data, on_warm, on_batch_shape, None, None
 
 
 solve.register_fake(_empty_outputs)

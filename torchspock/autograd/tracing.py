@@ -25,7 +25,7 @@ def outside_the_graph(function: Callable[..., Any], *arguments: Any, **keywords:
 
 
 def _plain(value: Any) -> Any:
-    """`value` in the tuples and constants that `description.py` reads."""
+    """Write `value` in the tuples and constants that `description.py` reads."""
     if isinstance(value, (tuple, list)):
         return ("list", *[_plain(item) for item in value])
     if isinstance(value, (Term, Cone, Settings)):
@@ -47,9 +47,11 @@ def _text(parts: tuple[Any, ...]) -> str:
 
 
 def traced_solve(binding: Binding, settings: Settings, warm: list[Tensor], is_warm_old: bool) -> list[Tensor]:
-    """The outputs of the operator."""
+    """Call the operator `torchspock::solve`, and give its outputs: the fields of `Results` and of `Iterate`."""
     structure = binding.structure
     data = [(name, structure.slots[name].axis, name in binding.batched) for name in binding.tensors]
+    # The order is that of `description.Contents`.
     parts = VERSION, data, structure.risk, structure.constraints, structure.penalties, settings, is_warm_old
-    texts = tree_text(structure.tree._digest), _text(_plain(parts))
-    return torch.ops.torchspock.solve(list(binding.tensors.values()), warm, list(binding.batch_shape), *texts)
+    tree = tree_text(structure.tree._digest)
+    text = _text(_plain(parts))
+    return torch.ops.torchspock.solve(list(binding.tensors.values()), warm, list(binding.batch_shape), tree, text)

@@ -26,7 +26,8 @@ class Anderson:
         change = after.residual - before.residual
         weighted = after.weighted - before.weighted
         scale = (change * weighted).sum(0).rsqrt_().nan_to_num_(0, 0, 0)
-        slot = self._slot = (self._slot + 1) % len(self._identity)
+        self._slot = (self._slot + 1) % len(self._identity)
+        slot = self._slot
         self._image_changes[:, slot] = (step - change).mul_(scale).nan_to_num_(0, 0, 0).T
         self._residual_changes[:, slot] = change.mul_(scale).nan_to_num_(0, 0, 0).T
         self._gram[:, slot] = self._gram[:, :, slot] = self._inner(weighted.mul_(scale).nan_to_num_(0, 0, 0))[:, 0]

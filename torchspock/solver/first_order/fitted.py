@@ -22,7 +22,7 @@ from torchspock.solver.system import Point, System
 
 
 def paraboloid_stretch(height: Tensor, squared_radius: Tensor) -> Tensor:
-    """The factor `u >= 1` that divides `a` when `(a, t)` is projected on `|a|^2 <= t` in the norm `2 |a|^2 + t^2`.
+    """Give the `u >= 1` that divides `a` when `(a, t)` is projected on `|a|^2 <= t` in the norm `2 |a|^2 + t^2`.
 
     The projection is `(a / u, t + u - 1)`, so `u` solves `u^2 (u + t - 1) = |a|^2` outside the set.
     """
@@ -92,7 +92,10 @@ class FittedOperator:
         return slack, (slack - shifted).mul_(self._metric.row_weights)
 
     def _affine_step(self, slack: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-        """The move from the anchor, and the rows' residual. The paraboloids' part is already in the right side."""
+        """Give the move from the anchor, and the rows' residual.
+
+        The paraboloids' part must be in the right-hand side already.
+        """
         rows = self._system.rows
         backend = self._system.backend
         mismatch = self._values - slack
@@ -102,7 +105,7 @@ class FittedOperator:
         return step, rows.add(mismatch, step).neg_()
 
     def embed(self, point: Point) -> Tensor:
-        """The state of a point that obeys the dynamics. A solution's is a fixed point."""
+        """Give the state of a point that obeys the dynamics. A solution's is a fixed point."""
         system = self._system
         metric = self._metric
         move = point.primal - self._anchor.primal
@@ -148,7 +151,8 @@ class FittedOperator:
         for paraboloid, (projected, lift) in zip(self._paraboloids, projections, strict=True):
             term = paraboloid.term
             weight = metric.cost_weights[paraboloid.term.span]
-            (offset, height), (weighted_offset, weighted_height) = map(paraboloid.parts, (residual, weighted))
+            offset, height = paraboloid.parts(residual)
+            weighted_offset, weighted_height = paraboloid.parts(weighted)
             curved = term.hessian(torch.sub(projected, term.argument(moved), out=offset))
             torch.sub((term.mass(self._costs.nodes) + term.mass(moved)).div_(weight), lift, out=height)
             torch.mul(curved, 2 * weight, out=weighted_offset)
@@ -156,7 +160,7 @@ class FittedOperator:
         return Evaluation(residual, weighted)
 
     def point(self, state: Tensor, residual: Tensor) -> tuple[Point, Tensor]:
-        """The point of `T(state)`, which obeys the dynamics and lies in the cones, and each node's excess cost."""
+        """Give the point of `T(state)`, which obeys the dynamics and lies in the cones, and each node's excess cost."""
         move = state[self._primal] - residual[self._primal]
         excess = torch.zeros_like(self._costs.nodes[:, 0])
         for paraboloid in self._paraboloids:

@@ -1,6 +1,7 @@
 """The step sizes of the fitted operator."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,10 +9,25 @@ from torch import Tensor
 from torchspock.solver.scaling.sizes import Scales
 from torchspock.solver.system import Point, System
 
-# A slack counts as at least the first share of its row's size. A constraint, and a risk row, with no force on it count
-# as having the next two shares of a typical force. The last is a paraboloid's height over the cost of a stage. The last
-# two are small because siblings' costs differ by far less than a stage's, and their weights would else only creep.
-_SHARPNESS = {torch.float64: (0.01, 0.05, 1e-4, 0.01), torch.float32: (0.03, 0.1, 3e-3, 0.05)}
+
+class _Sharpness(NamedTuple):
+    """The floors and units of the metric.
+
+    The last two are small because siblings' costs differ by far less than a stage's, and their weights would else only
+    creep.
+    """
+
+    least_slack: float
+    """A slack counts as at least this share of its row's size."""
+    constraint_force: float
+    """A constraint with no force on it counts as having this share of a typical force."""
+    risk_force: float
+    """A risk's row with no force on it counts as having this share."""
+    height: float
+    """A paraboloid's height, over the cost of a stage."""
+
+
+_SHARPNESS = {torch.float64: _Sharpness(0.01, 0.05, 1e-4, 0.01), torch.float32: _Sharpness(0.03, 0.1, 3e-3, 0.05)}
 _PROXIMAL = {torch.float64: 1e-6, torch.float32: 1e-4}
 
 
@@ -30,12 +46,15 @@ class Metric:
 
 
 def fitted_metric(system: System, point: Point, scales: Scales, is_preconditioned: bool) -> Metric:
-    """Rows that are active at `point` are stiff, and those far from it are soft. Each node weighs by its risk-adjusted
-    probability, or its nominal one if larger. Without preconditioning, every step size is 1 in the problem's units."""
+    """Fit the step sizes to `point`: rows that are active there are stiff, and those far from it are soft.
+
+    Each node weighs by its risk-adjusted probability, or its nominal one if larger. Without preconditioning, every step
+    size is 1 in the problem's units.
+    """
     rows = system.rows
     layout = system.layout
     dtype = point.primal.dtype
-    nearness, softness, risk_softness, height = _SHARPNESS[dtype]
+    sharpness = _SHARPNESS[dtype]
     weights = torch.maximum(layout.nodes(point.primal)[:, :1], system.nominal)
     shares = {block: block.share * block.at_owners(weights / system.nominal) for block in rows.blocks}
     damping = torch.zeros_like(point.primal)
@@ -48,11 +67,14 @@ def fitted_metric(system: System, point: Point, scales: Scales, is_preconditione
     forces = point.dual.abs()
     row_costs = scales.row_costs(system)
     for block in rows.blocks:
-        cost = softness * block.view(row_costs) if block.sign < 0 else risk_softness * scales.cost
+        if block.sign < 0:
+            cost = sharpness.constraint_force * block.view(row_costs)
+        else:
+            cost = sharpness.risk_force * scales.cost
         idle = shares[block] * block.row_scale * cost / (system.topology.horizon * block.view(scales.rows))
         block.view(forces).copy_(block.same_within_cones(block.view(forces)) + idle)
-    distances = nearness * scales.rows
+    distances = sharpness.least_slack * scales.rows
     distances[rows.inequalities] += point.slack[rows.inequalities]
-    sizes = forces / distances, weights, height * scales.cost / system.topology.horizon
+    sizes = forces / distances, weights, sharpness.height * scales.cost / system.topology.horizon
     row_weights, cost_weights, unit = sizes if is_preconditioned else map(torch.ones_like, sizes)
     return Metric(row_weights, cost_weights, unit, damping, signed)

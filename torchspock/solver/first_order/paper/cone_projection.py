@@ -28,7 +28,7 @@ class ConeProjection:
         """Which of the system's rows hold `y`, and so have the dual cone, `(length, 1)`."""
 
     def remainder(self, vector: Tensor) -> Tensor:
-        """`vector` less its projection on `S_3`, `(dual_length, batch)`: exactly zero for a cone that is slack."""
+        """Give `vector` less its projection on `S_3`, `(dual_length, batch)`: exactly zero for a cone that is slack."""
         result = vector + self.offset
         rows, risks, costs = self._variables.dual(result)
         # By Moreau's identity, `v` less its projection on a dual cone is `-project(-v)`.

@@ -64,12 +64,12 @@ class CostCones:
 
 
 def heights_above_cost(cones: Tensor) -> Tensor:
-    """`tau - cost(z)`, `(count, batch)`, from the cones' vectors with their offsets."""
+    """Give `tau - cost(z)`, `(count, batch)`, from the cones' vectors with their offsets."""
     return cones[:, :2].sum(1) - cones[:, 2:].square().sum(1)
 
 
 def unit_multipliers(cones: Tensor) -> Tensor:
-    """The cones' part of `eta` for a cost of weight 1: the outward normal where `tau = cost(z)`."""
+    """Give the cones' part of `eta` for a cost of weight 1: the outward normal where `tau = cost(z)`."""
     v = cones[:, 2:]
     t = v.square().sum(1, keepdim=True)
     return torch.cat([-1 - t, t - 1, 2 * v], 1)

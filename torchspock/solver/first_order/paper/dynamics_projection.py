@@ -30,7 +30,7 @@ class StageFactors:
 
 
 def _by_kind(matrices: Tensor, kinds: Tensor) -> NodeOperator:
-    """The operator in which each node takes the entry of `matrices`, `(entries, batch|1, rows, columns)`, it names."""
+    """Build the operator in which each node's kind picks one of `matrices`, `(entries, batch|1, rows, columns)`."""
     table = matrices.movedim(1, 3)
     if len(table) == 1:
         return NodeOperator(NodeMatrix(table.contiguous()))
@@ -39,7 +39,7 @@ def _by_kind(matrices: Tensor, kinds: Tensor) -> NodeOperator:
 
 
 def _subtree_kinds(parents: Tensor, branches: Tensor) -> Tensor:
-    """A number for each parent, equal for those whose children have the same `branches`, in whatever order."""
+    """Give a number for each parent, equal for those whose children have the same `branches`, in whatever order."""
     counts = torch.bincount(parents)
     places = torch.arange(len(parents), device=parents.device) - (counts.cumsum(0) - counts)[parents]
     families = branches.new_full((len(counts), int(counts.max())), -1).index_put_((parents, places), branches)
@@ -63,7 +63,7 @@ class DynamicsProjection:
         self(self._fixed.clone())
 
     def _factorise(self, form: StandardForm, topology: Topology, weights: Tensor) -> list[StageFactors]:
-        """Algorithm 1, once for each kind of subtree. Matrices are `(kinds, batch|1, rows, columns)`."""
+        """Run Algorithm 1, once for each kind of subtree. Matrices are `(kinds, batch|1, rows, columns)`."""
         nx = form.num_states
         table = form.transition.table.movedim(3, 1)
         index = form.transition.index
@@ -109,7 +109,7 @@ class DynamicsProjection:
         return stages[::-1]
 
     def _invert_at_root(self, R: Tensor, num_pinned: int) -> Tensor:
-        """The inverse on the free inputs, with zeros for the pinned ones, whose pull goes into the constant."""
+        """Give the inverse on the free inputs, with zeros for the pinned ones, whose pull goes into the constant."""
         nx = self._num_states
         self._constant[0, nx:] = (R[0].movedim(0, 2) * self._fixed[0, nx:]).sum(1)
         inverse = torch.zeros_like(R)
@@ -117,7 +117,7 @@ class DynamicsProjection:
         return inverse
 
     def __call__(self, nodes: Tensor) -> None:
-        """Algorithm 2: project the preconditioned `nodes`, `(num_nodes, width, batch)`, in place."""
+        """Project the preconditioned `nodes`, `(num_nodes, width, batch)`, in place, by Algorithm 2."""
         nx = self._num_states
         swept = self.backward_sweep(torch.addcmul(self._constant, self._scales, nodes, value=-1))
         z = self._fixed.clone()
@@ -135,7 +135,7 @@ class DynamicsProjection:
         nodes.copy_(z)
 
     def backward_sweep(self, gradient: Tensor) -> Tensor:
-        """The first loop of Algorithm 2, in place on an unscaled `gradient`, `(num_nodes, width, batch)`.
+        """Run the first loop of Algorithm 2, in place on an unscaled `gradient`, `(num_nodes, width, batch)`.
 
         It leaves `q` in the states' entries, and `-R~ d` in the inputs'. The printed terms in `d` cancel by the
         definition of `K`, so that `A + B K` need not be stored.
@@ -156,7 +156,7 @@ class DynamicsProjection:
 
 
 def _invert(matrices: Tensor) -> Tensor:
-    """The inverses of positive definite matrices. An overflow in one sample does not raise."""
+    """Invert positive definite matrices. An overflow in one sample does not raise."""
     factors = torch.linalg.cholesky_ex(matrices).L
     identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
     inverses = torch.linalg.solve_triangular(factors, identity, upper=False)

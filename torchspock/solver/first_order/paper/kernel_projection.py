@@ -15,7 +15,10 @@ from torchspock.solver.first_order.paper.variables import Primal, Variables, sid
 
 
 def _generalised_inverse(gram: Tensor) -> Tensor:
-    """For semidefinite `(count, size, size, batch)`. Scaling to a unit diagonal keeps units out of the rank."""
+    """Give a generalised inverse of the semidefinite `gram`, `(count, size, size, batch)`.
+
+    Scaling to a unit diagonal keeps units out of the rank.
+    """
     gram = gram.movedim(3, 1)
     scales = gram.diagonal(dim1=2, dim2=3).rsqrt().nan_to_num(0, 0, 0)
     scales = scales.unsqueeze(2) * scales.unsqueeze(3)
@@ -55,7 +58,7 @@ class _RiskKernel:
         return y[self._span].view(self._shape[0], -1, y.shape[1])
 
     def multipliers(self, outcomes: Tensor, y: Tensor) -> Tensor:
-        """`(units, variables, batch)`."""
+        """Give the multipliers `w` of the kernel's second equation, `(units, variables, batch)`."""
         defect = product(self._matrix.transpose(1, 2), self._own(y))
         add_product(defect, self._shift.transpose(1, 2), outcomes.index_select(0, self.edges).view(*self._shape, -1))
         w = product(self._inverse, defect)
@@ -66,7 +69,7 @@ class _RiskKernel:
         return w
 
     def shifts(self, w: Tensor) -> Tensor:
-        """`shift w`, `(len(edges), batch)`."""
+        """Give `shift w`, `(len(edges), batch)`."""
         return product(self._shift, w).flatten(0, 1)
 
     def correct(self, y: Tensor, w: Tensor) -> None:
@@ -84,7 +87,7 @@ class KernelProjection:
         ]
 
     def _solve(self, primal: Primal) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """The epigraph variables' totals, the outcomes that meet the first equation, and the second's multipliers."""
+        """Give the epigraphs' totals, the outcomes that meet the first equation, and the second's multipliers."""
         totals = self._variables.totals(primal.epigraphs)
         outcomes = torch.lerp(totals[1:], primal.y[: len(totals) - 1], self._compliance)
         return totals, outcomes, [kernel.multipliers(outcomes, primal.y) for kernel in self._kernels]
@@ -99,11 +102,11 @@ class KernelProjection:
         primal.epigraphs.add_(self._variables.shares(torch.cat([totals[:1], outcomes]).sub_(totals)))
 
     def multipliers(self, primal: Primal) -> list[Tensor]:
-        """Each risk set's `w`, `(units, variables, batch)`, for the normal to the kernel that is nearest `primal`."""
+        """Give each risk set's `w`, `(units, variables, batch)`, for the kernel's normal that is nearest `primal`."""
         return self._solve(primal)[2]
 
     def shifts(self, multipliers: list[Tensor], like: Tensor) -> Tensor:
-        """`shift w` for all nodes but the root, in the shape of `like`, `(num_nodes - 1, batch)`."""
+        """Give `shift w` for all nodes but the root, in the shape of `like`, `(num_nodes - 1, batch)`."""
         shifts = torch.zeros_like(like)
         for kernel, w in zip(self._kernels, multipliers, strict=True):
             shifts.index_copy_(0, kernel.edges, kernel.shifts(w))

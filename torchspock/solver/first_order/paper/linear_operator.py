@@ -26,7 +26,7 @@ class LinearOperator:
         """1 if the batch shares `L`, and else the batch's size."""
 
     def __call__(self, z: Tensor) -> Tensor:
-        """`L z`, `(dual_length, batch)`."""
+        """Give `L z`, `(dual_length, batch)`."""
         variables = self.variables
         eta = z.new_zeros(variables.dual_length, z.shape[1])
         nodes, epigraphs, y = variables.primal(z)
@@ -41,7 +41,7 @@ class LinearOperator:
         return eta
 
     def adjoint(self, eta: Tensor) -> Tensor:
-        """`L* eta`, `(primal_length, batch)`."""
+        """Give `L* eta`, `(primal_length, batch)`."""
         variables = self.variables
         z = eta.new_zeros(variables.primal_length, eta.shape[1])
         nodes, epigraphs, y = variables.primal(z)

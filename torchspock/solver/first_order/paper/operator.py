@@ -37,7 +37,7 @@ class PaperOperator:
         self._objective_step = (self.variables.owners == 0).unsqueeze(1) * self.alpha
 
     def split(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """The views `z` and `eta`."""
+        """Give the views `z` and `eta`."""
         return state[: self.variables.primal_length], state[self.variables.primal_length :]
 
     def __call__(self, state: Tensor) -> Evaluation:
@@ -54,29 +54,29 @@ class PaperOperator:
         return Evaluation(residual, self.metric(residual))
 
     def _dual_argument(self, state: Tensor, change: Tensor) -> Tensor:
-        """`eta / alpha + L (2 next_z - z)`, where `change` is `z - next_z`."""
+        """Give `eta / alpha + L (2 next_z - z)`, where `change` is `z - next_z`."""
         z, eta = self.split(state)
         return self.linear(z.sub(change, alpha=2)).addcdiv_(eta, self.alpha)
 
     def metric(self, vector: Tensor) -> Tensor:
-        """`M vector` (15), `(length, batch)`."""
+        """Give `M vector` (15), `(length, batch)`."""
         z, eta = self.split(vector)
         return torch.addcmul(vector, self.alpha, torch.cat([self.linear.adjoint(eta), self.linear(z)]), value=-1)
 
     def residuals(self, state: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The largest entries of `xi_1` (39) and `xi_2` (40), each `(batch,)`: the halves of `M residual / alpha`."""
+        """Give the largest entries of `xi_1` (39) and `xi_2` (40), `(batch,)`: the halves of `M residual / alpha`."""
         first, second = self.split(self.metric(residual).abs_())
         return first.amax(0) / self.alpha, second.amax(0) / self.alpha
 
     def embed(self, point: Point, excess: Tensor | None = None) -> Tensor:
-        """The state of a point that obeys the dynamics. That of a solution is a fixed point.
+        """Give the state of a point that obeys the dynamics. That of a solution is a fixed point.
 
         A solution that came from `point` may be one only with its `excess`, `(num_nodes, batch)`.
         """
         return torch.cat(self._points.embed(point, excess))
 
     def point(self, state: Tensor, residual: Tensor) -> tuple[Point, Tensor]:
-        """The unscaled point of `T(state)`, which meets every equation and lies in the cones, and its excess.
+        """Give the unscaled point of `T(state)`, which meets every equation and lies in the cones, and its excess.
 
         The excess, `(num_nodes, batch)`, is how far a node's epigraph variables lie above its cost and risk. It is the
         multiplier of `m >= 0`, and is positive only where a branch has no weight.
@@ -86,7 +86,9 @@ class PaperOperator:
         return self._points.extract(z - change, self._dual_argument(state, change), self.alpha)
 
     def costates(self, gradient: Tensor) -> Tensor:
-        """The dynamics' multipliers, `(num_nodes, num_states, batch)`, for a `gradient`, `(num_nodes, width, batch)`.
+        """Give the dynamics' multipliers, `(num_nodes, num_states, batch)`.
+
+        `gradient` is `(num_nodes, width, batch)`.
 
         They make `gradient[i] + sum_j transition[j]' lam[j] - (lam[i], 0)` zero in every free entry, if any do. The
         recursion runs in the closed loop of Algorithm 1, so that an unstable `A` does not amplify what is left.

@@ -25,7 +25,7 @@ class Points:
         self._inverse_weights = torch.where(self._weights > 0, 1 / self._weights, 0)
 
     def embed(self, point: Point, excess: Tensor | None) -> tuple[Tensor, Tensor]:
-        """`z` and `eta`, with each epigraph variable at its cost or risk, plus its share of `excess`."""
+        """Give `z` and `eta`, with each epigraph variable at its cost or risk, plus its share of `excess`."""
         system = self._system
         variables = self._variables
         given = system.layout.nodes(point.primal)
@@ -55,7 +55,7 @@ class Points:
         return z, eta
 
     def extract(self, z: Tensor, argument: Tensor, alpha: Tensor) -> tuple[Point, Tensor]:
-        """The point and the excess of `T`'s result: `z`, and `eta = alpha (argument - its projection on S_3)`."""
+        """Give the point and the excess of `T`'s result: `z`, and `eta = alpha (argument - its projection on S_3)`."""
         system = self._system
         variables = self._variables
         is_risk = self._cones.is_risk

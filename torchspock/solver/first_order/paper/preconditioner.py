@@ -49,7 +49,7 @@ class Preconditioner:
             owner.view(self.row_weights).copy_(weight)
 
     def _row_norms(self, rows: Rows, is_leaf: Tensor) -> Tensor:
-        """The norm of `Gamma / S` at each of the rows' nodes, `(count, 1, batch|1)`."""
+        """Give the norm of `Gamma / S` at each of the rows' nodes, `(count, 1, batch|1)`."""
         table = rows.matrix.table
         index = rows.matrix.index
         scaled = table / self.scales[:, None, None, : table.shape[2]]
@@ -76,7 +76,7 @@ def _scales(system: System) -> Tensor:
 
 
 def _risk_row_weights(rows: RiskRows, shift: Tensor) -> Tensor:
-    """Weights, `(units|1, rows, batch|1)`, that put a risk's rows in units of probability, as the paper's are.
+    """Give weights, `(units|1, rows, batch|1)`, that put a risk's rows in units of probability, as the paper's are.
 
     The standard form's `w` are magnified where a set is small, which suits Newton steps and slows these.
     """

@@ -12,7 +12,7 @@ _MARGIN = 0.98
 
 
 def step_size(linear: LinearOperator) -> Tensor:
-    """Each sample's `alpha`, `(batch|1,)`. Every sample starts from the same vector, on every device."""
+    """Give each sample's `alpha`, `(batch|1,)`. Every sample starts from the same vector, on every device."""
     like = linear.variables.b
     generator = torch.Generator("cpu").manual_seed(0)
     start = torch.randn(linear.variables.primal_length, 1, generator=generator, dtype=torch.float32, device="cpu")

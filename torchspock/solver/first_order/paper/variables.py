@@ -45,13 +45,13 @@ class Dual(NamedTuple):
 
 
 def side_by_side(parts: list[Tensor], count: int) -> Tensor:
-    """Tensors `(count|1, rows, ..., batch|1)` joined along their rows, with the first axis at `count`."""
+    """Join tensors `(count|1, rows, ..., batch|1)` along their rows, with the first axis at `count`."""
     batch = max(part.shape[-1] for part in parts)
     return torch.cat([part.expand(count, *part.shape[1:-1], batch) for part in parts], 1)
 
 
 def _spans(sizes: list[int]) -> list[slice]:
-    """Consecutive slices of these sizes, less the first."""
+    """Give consecutive slices of these sizes, less the first."""
     return [slice(start, stop) for start, stop in pairwise(accumulate(sizes))]
 
 
@@ -107,9 +107,9 @@ class Variables:
         return Dual(rows, risks, [part.view(*shape, -1) for part, shape in zip(costs, self._cone_shapes, strict=True)])
 
     def totals(self, epigraphs: Tensor) -> Tensor:
-        """The sum of each node's epigraph variables, `(num_nodes, batch)`."""
+        """Give the sum of each node's epigraph variables, `(num_nodes, batch)`."""
         return epigraphs.new_zeros(self.num_nodes, epigraphs.shape[1]).index_add_(0, self.owners, epigraphs)
 
     def shares(self, totals: Tensor) -> Tensor:
-        """`totals`, `(num_nodes, batch)`, split evenly among each node's epigraph variables."""
+        """Split `totals`, `(num_nodes, batch)`, evenly among each node's epigraph variables."""
         return (totals / self.counts).index_select(0, self.owners)
