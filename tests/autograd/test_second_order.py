@@ -42,6 +42,15 @@ def test_whole_trajectories_under_a_mild_curved_risk(risk):
     assert_second_order_is_right(Variation(feature_problem("probabilities", "input_box").replace(risk=risk)))
 
 
+@pytest.mark.parametrize(
+    "risk", [term("EVaR", level=0.35), term("ChiSquared", radius=30.0)], ids=lambda risk: risk.kind
+)
+def test_a_curved_risk_that_leaves_branches_no_weight(risk):
+    assert_second_order_is_right(
+        Variation(feature_problem("probabilities").replace(risk=risk), outputs=("value", "u0"))
+    )
+
+
 def extrapolated(function):
     """Give a function with the same Hessian at zero, whose gradient's central differences are of the fourth order.
 

@@ -77,16 +77,17 @@ class ActiveSet:
         point = self._system.workspace.point
         dual_sizes = self._dual_sizes
         relative_mass = self._relative_mass()
+        no_weight = _NO_WEIGHT[relative_mass.dtype]
         span = rows.inequalities
         slack = point.slack[span]
         dual = point.dual[span]
         weight = (dual * self.scales.rows[span]).div_(slack).div_(dual_sizes[span]).nan_to_num_(1)
         # A constraint's multiplier is in proportion to its node's mass, and so is a risk's slack.
         weight.mul_(torch.where(rows.is_risk, relative_mass, relative_mass.reciprocal())[span])
-        is_kept = relative_mass[span] < _NO_WEIGHT[weight.dtype]
+        is_kept = relative_mass[span] < no_weight
         weight.masked_fill_(is_kept, 1)
         # All the risk's rows there are nearly met. Held exactly, their rounding would tie down the masses above them.
-        slack.addcmul_(is_kept.logical_and_(rows.is_risk[span]), self.scales.rows[span], value=_NO_WEIGHT[weight.dtype])
+        slack.addcmul_(is_kept.logical_and_(rows.is_risk[span]), self.scales.rows[span], value=no_weight)
         decided = 1 if is_hard else _DECIDED[weight.dtype]
         slack.div_(weight.clamp_min(1)).masked_fill_(weight > decided, 0)
         dual.mul_(weight.clamp_max(1)).masked_fill_(weight < 1 / decided, 0)
@@ -97,9 +98,10 @@ class ActiveSet:
             unit_dual = block.cones(point.dual) / dual_size
             # Rounding is relative to the pair's own lengths, so a short pair can go nearer.
             lengths = unit_slack.abs().amax(1, keepdim=True) * unit_dual.abs().amax(1, keepdim=True)
-            unit_slack, unit_dual = cone.split(
-                unit_slack - unit_dual, lengths.clamp_(1e-4, 1).mul_(_CLOSENESS[size.dtype])
-            )
+            closeness = lengths.clamp_(1e-4, 1).mul_(_CLOSENESS[size.dtype])
+            if block.sign > 0:  # a risk's cones in a branch of no weight are at their apex, and keep some room too
+                closeness.masked_fill_(block.cones(relative_mass)[:, :1] < no_weight, no_weight)
+            unit_slack, unit_dual = cone.split(unit_slack - unit_dual, closeness)
             torch.mul(unit_slack, size, out=block.cones(point.slack))
             torch.mul(unit_dual, dual_size, out=block.cones(point.dual))
 
