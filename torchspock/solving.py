@@ -9,6 +9,7 @@ from torch import Tensor
 from torchspock.autograd import operators  # noqa: F401  An exported program needs them registered.
 from torchspock.autograd.call import Call
 from torchspock.autograd.functions import Solve, never_compiled
+from torchspock.autograd.outputs import split_outputs
 from torchspock.model.binding import Binding, bind
 from torchspock.model.data import Data, is_transformed
 from torchspock.model.problem import Problem
@@ -21,7 +22,6 @@ from torchspock.solver.iterate import Iterate
 from torchspock.solver.results import Results
 from torchspock.support.precision import widest_dtype
 
-_NUM_RESULTS = len(Results._fields)
 _NO_ITERATE: list[Any] = [None] * len(Iterate._fields)
 
 
@@ -116,7 +116,8 @@ def solve(
 
     binding, chosen, warm = _bound(problem, x0, u0, warm_start, settings)
     outputs = traced_solve(binding, chosen, warm, isinstance(warm_start, LastPlan))
-    return solution_of(outputs[:_NUM_RESULTS], problem.tree, binding.batch_shape, outputs[_NUM_RESULTS:])
+    results, iterate = split_outputs(outputs)
+    return solution_of(results, problem.tree, binding.batch_shape, iterate)
 
 
 def _bound(
@@ -148,8 +149,8 @@ def _solve_eagerly(
         return reporter.report(_empty_solution(binding))
     call = Call.of(binding, reporter, isinstance(warm_start, LastPlan), reports_at_once=not is_readable)
     outputs = Solve.apply(call, *(warm or _NO_ITERATE), *binding.tensors.values())
-    results = Results(*outputs[:_NUM_RESULTS])
-    solution = solution_of(results, problem.tree, binding.batch_shape, outputs[_NUM_RESULTS:])
+    results, iterate = split_outputs(outputs)
+    solution = solution_of(results, problem.tree, binding.batch_shape, iterate)
     if is_readable:
         reporter.remember(summary_of(results))
         reporter.report(solution)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchspock.autograd.call import Call
+from torchspock.autograd.outputs import split_outputs
 from torchspock.model.lowering import Lowered
 from torchspock.progress import Step
 from torchspock.solver.batch import RUNNING, Observer
@@ -80,8 +81,7 @@ def forward_pass(call: Call, tensors: Sequence[Tensor], warm: Iterate | None) ->
             outputs = outputs or tuple(part.new_empty(batch, *part.shape[1:]) for part in parts)
             for whole, part in zip(outputs, parts, strict=True):
                 whole[samples] = part
-    results = Results(*outputs[: len(Results._fields)])
-    iterate = Iterate(*outputs[len(Results._fields) :])
+    results, iterate = split_outputs(outputs)
     if call.on_results is not None:
         call.on_results(results)
     return results, iterate

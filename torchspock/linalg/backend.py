@@ -19,10 +19,10 @@ class Backend(ABC):
     """A vector in the `Layout`. A caller that assembles its right-hand side here saves a copy."""
     rhs_nodes: Tensor
     """Its view `(num_nodes, size, batch)`."""
-    name = "riccati"
+    name: str
     """What `Settings.backend` calls it."""
-    is_exact = True
-    """Whether it is as accurate as the recursion in the end."""
+    is_exact: bool
+    """Whether it is as accurate as the Riccati recursion, which takes over where one that is not has failed."""
 
     @abstractmethod
     def bind_factor(self, curvature: Curvature, is_step: bool = False) -> Operation:
@@ -37,10 +37,11 @@ class Backend(ABC):
         return self._solve()
 
     def costates(self, rhs: Tensor) -> Tensor:
-        """Give the multipliers of the dynamics, if `rhs` is the gradient at a stationary point. The root's always are.
+        """Give the multipliers of the dynamics, in the fixed and state entries of a `(num_nodes, size, batch)` tensor.
 
-        They are the state entries, and the root's fixed entries, of a `(num_nodes, size, batch)` tensor. The feedback
-        gains keep this sweep stable where the open-loop dynamics are not.
+        Those of the root's fixed entries are the multipliers of `K step = rhs`. The others are exact if that step is
+        zero, as for the gradient at a stationary point. The feedback gains keep this sweep stable where the open-loop
+        dynamics are not.
         """
         self._take(rhs)
         return self._costates()
@@ -59,7 +60,9 @@ class Backend(ABC):
 
     @abstractmethod
     def rollout(self, root: Tensor, drift: Tensor) -> Tensor:
-        """Give the best answer to a change of the root's fixed `z`, plus a stable one to a `drift`.
+        """Give a step, in the `Layout`, that moves the root's fixed `z` by `root` and adds `drift` to the dynamics.
 
-        They are `(fixed, batch)` and, for each child's `(m, state)`, `(num_nodes - 1, 1 + num_states, batch|1)`.
+        `root` is `(fixed, batch)`, and `drift` is `(num_nodes - 1, 1 + num_states, batch|1)`, for each child's
+        `(m, state)`. With no drift the step is stationary for `K`. The inputs answer a drift by the feedback gains,
+        and need not foresee it.
         """

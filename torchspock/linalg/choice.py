@@ -150,8 +150,11 @@ def choose_backend(form: StandardForm, topology: Topology, layout: Layout, name:
         if forced := _condensed(form, topology, layout, derived, is_forced=True):
             return forced
         raise ValueError('backend must not be "condensed" for a node with this many children and states: use "auto"')
-    if name == "auto" and is_wide(form):
+    if name == "riccati":
+        return Riccati(form, topology, layout, derived=derived)
+    assert name == "auto"
+    if is_wide(form):
         return (Mixed if form.root.dtype == torch.float64 else Riccati)(form, topology, layout)
-    is_small = name == "auto" and topology.num_nodes * layout.size**2 * form.batch_size <= _MOST_ENTRIES
+    is_small = topology.num_nodes * layout.size**2 * form.batch_size <= _MOST_ENTRIES
     condensed = _condensed(form, topology, layout, derived, is_forced=False) if is_small else None
     return condensed or Riccati(form, topology, layout, derived=derived)

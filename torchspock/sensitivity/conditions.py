@@ -19,7 +19,7 @@ from torchspock.solver.system import Point, System
 from torchspock.solver.termination import RAREST, ROUNDING
 
 TOLERANCE = {torch.float64: 1e-6, torch.float32: 1e-3}
-"""The largest of the `Conditions.errors` of a derivative that is accepted."""
+"""The largest of the `Conditions.errors` that is accepted. A first attempt must meet `refinement.py`'s lower goals."""
 _MOST_EXCUSED = {torch.float64: 100.0, torch.float32: 10.0}
 
 

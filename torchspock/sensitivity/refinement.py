@@ -12,8 +12,8 @@ from torchspock.solver.scaling.sizes import Scales
 from torchspock.solver.supermann import Evaluation
 from torchspock.solver.system import System
 
-# Refinement aims below the tolerance. For the rows it aims no lower than the rounding of data in float32: rows that
-# only that rounding keeps from being dependent must count as dependent, as they did in the solve.
+# Refinement aims below the tolerance, and a first attempt is accepted only there. For the rows it aims no lower than
+# the rounding of data in float32: rows that only that rounding keeps apart must count as dependent, as in the solve.
 _GOALS = {torch.float64: (2e-7, 1e-8), torch.float32: (1e-4, 1e-4)}
 # The rounds after the usual two. The whole batch pays for those of a first attempt, and later only a few samples do.
 _FIRST_ROUNDS = 2

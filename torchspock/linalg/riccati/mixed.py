@@ -25,6 +25,9 @@ _NEARLY_LOST = 3e-4
 
 
 class Mixed(Backend):
+    name = "riccati"
+    is_exact = True
+
     def __init__(self, form: StandardForm, topology: Topology, layout: Layout) -> None:
         self.rhs = form.root.new_zeros(layout.length, form.batch_size)
         self.rhs_nodes = layout.nodes(self.rhs)

@@ -73,6 +73,9 @@ class _Edges:
 
 
 class Riccati(Backend):
+    name = "riccati"
+    is_exact = True
+
     def __init__(
         self,
         form: StandardForm,
