@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-import torchspock as ts
+from torchspock.solver.solver import SOLVERS
 
 # The test problems are small, and pytest's workers already fill the cores.
 torch.set_num_threads(1)
@@ -48,7 +48,7 @@ def same_state(request):
     """Seed the global generators by the test's name, and afterwards undo its changes to torch's global switches."""
     seed_everything(request.node.nodeid)
     # A test that patches the library must not get what was built otherwise.
-    ts.clear_cache()
+    SOLVERS.clear()
     dtype = torch.get_default_dtype()
     threads = torch.get_num_threads()
     is_deterministic = torch.are_deterministic_algorithms_enabled()

@@ -12,8 +12,8 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-import torchspock as ts
 from torchspock.model.tree.index import tree_index
+from torchspock.solver.solver import SOLVERS
 
 DEVICE = torch.device("meta")
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
@@ -118,7 +118,7 @@ def pretend_device(has_float64=True):
         return torch.tensor(data, **{"dtype": like.dtype, "device": like.device, **options})
 
     tree_index.cache_clear()  # it may hold ordinary meta tensors
-    ts.clear_cache()
+    SOLVERS.clear()
     constructors = {name: uploading(getattr(torch, name)) for name in ("tensor", "as_tensor")}
     with (
         mock.patch.multiple(torch, **constructors),

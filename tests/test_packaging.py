@@ -86,7 +86,8 @@ def test_the_installed_package_solves_a_problem(package, tmp_path):
 def test_private_names_of_torch_are_in_one_file():
     for path in (ROOT / "torchspock").rglob("*.py"):
         private = set(re.findall(r"\btorch(?:\.\w+)*?\.(_[a-zA-Z]\w*)", path.read_text()))
-        assert private == ({"_pytree", "_python_dispatch"} if path.name == "torch_private.py" else set()), path
+        allowed = {"_pytree", "_python_dispatch", "_C", "_dynamo"} if path.name == "torch_private.py" else set()
+        assert private == allowed, path
 
 
 def test_the_library_imports_only_torch_and_numpy():

@@ -110,5 +110,5 @@ def test_unknown_memory_refuses_nothing_and_still_bounds_a_chunk(device, monkeyp
     monkeypatch.setattr(free_memory, "sys", SimpleNamespace(platform="darwin"))
     form = map_tensors(lambda part: part.to(device), lowered(cart(), torch.zeros(64, 2)).form)
     offsets = cart().tree.stage_offsets
-    assert memory.samples_in_a_piece(form, offsets, 10_000 * GB) == 1
-    assert memory.samples_in_a_piece(form, offsets, GB // 16) == 8
+    assert memory.samples_in_a_chunk(form, offsets, 10_000 * GB) == 1
+    assert memory.samples_in_a_chunk(form, offsets, GB // 16) == 8

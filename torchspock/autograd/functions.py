@@ -4,7 +4,6 @@ The derivative of each is made of the others. With `g` for gradients of the resu
 they are the gradient `V(g)`, the tangent `J(t)` and the Hessian product `H(g, t)`.
 """
 
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce, wraps
@@ -23,6 +22,7 @@ from torchspock.autograd.outputs import NUM_DIFFERENTIABLE, split_outputs
 from torchspock.solver.iterate import Iterate
 from torchspock.solver.results import Results
 from torchspock.support.precision import plain_arithmetic
+from torchspock.support.torch_private import is_compiler_loaded
 
 _NUM_ITERATE = len(Iterate._fields)
 _NUM_OUTPUTS = len(Results._fields) + _NUM_ITERATE
@@ -35,7 +35,7 @@ def never_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         # The compiler may run this frame as it is, and still trace those that it calls.
-        if torch.compiler.is_dynamo_compiling() or "torch._dynamo" in sys.modules:
+        if torch.compiler.is_dynamo_compiling() or is_compiler_loaded():
             from torchspock.autograd.tracing import outside_the_graph
 
             return outside_the_graph(function, *arguments, **keywords)

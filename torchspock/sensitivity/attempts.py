@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchspock.model.standard_form import converted, select_samples
 from torchspock.sensitivity.linearised import Linearised
-from torchspock.sensitivity.roughness import needs_check
+from torchspock.sensitivity.roughness import may_be_rough
 from torchspock.settings import Settings
 from torchspock.solver.batch import RUNNING
 from torchspock.solver.driver import solve_batch
@@ -30,12 +30,22 @@ def _polished(system: System, scaling: Scaling, point: Point, chosen: Tensor, is
     A rough point has the wrong rows active. And where a branch has no weight, a first-order fixed point may keep part
     of the risk rows' multipliers in its paraboloids, which a `Point` does not hold.
     """
-    status = torch.where(chosen, RUNNING, Status.INVALID_DATA)
     usual = Settings(compute_dtype=point.primal.dtype)
-    is_thorough = is_last and needs_check(system, scaling)
-    settings = replace(usual, tol=_FINEST[usual.compute_dtype], max_iterations=25) if is_thorough else usual
-    outcome = solve_batch(system, scaling, status, settings, (point, chosen))
-    return outcome.best, outcome.residual <= usual.tolerance
+
+    def solved_from(start: Point, samples: Tensor, settings: Settings) -> tuple[Point, Tensor]:
+        status = torch.where(samples, RUNNING, Status.INVALID_DATA)
+        outcome = solve_batch(system, scaling, status, settings, (start, samples))
+        return outcome.best, outcome.residual <= usual.tolerance
+
+    point, is_sound = solved_from(point, chosen, usual)
+    if not is_last:
+        return point, is_sound
+    # The others stay: a finer solve drives the masses of their weightless branches below rounding.
+    goes_on = is_sound & may_be_rough(system, scaling)
+    if not goes_on.any():  # the host waits for the device here
+        return point, is_sound
+    finer, is_finer = solved_from(point, goes_on, replace(usual, tol=_FINEST[usual.compute_dtype], max_iterations=25))
+    return finer.where(goes_on & is_finer, point), is_sound & (is_finer | ~goes_on)
 
 
 def _smoothed(system: System, scaling: Scaling, point: Point, chosen: Tensor, smoothing: float) -> tuple[Point, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchspock.sensitivity.conditions import Conditions
 from torchspock.sensitivity.refinement import Refinement
-from torchspock.sensitivity.roughness import is_near, needs_check, newton_load
+from torchspock.sensitivity.roughness import is_near, may_be_rough, newton_load
 from torchspock.sensitivity.ties import TieBarrier
 from torchspock.sensitivity.variables import Load, Variables
 from torchspock.solver.active_set import ActiveSet
@@ -54,7 +54,8 @@ class Linearised:
         self._may_tie = may_tie(system, scaling)
         self.may_tie = bool(self._may_tie.any())  # the host waits for the device here
         # A later attempt in float64 has been given the most exact solution that there is.
-        self.is_checked = (is_first or point.primal.dtype == torch.float32) and needs_check(system, scaling)
+        can_be_finer = is_first or point.primal.dtype == torch.float32
+        self.is_checked = can_be_finer and bool(may_be_rough(system, scaling).any())
         active_set = ActiveSet(system, scaling, point, is_hard=self.may_tie)
         self._active_set = active_set
         self.scales = active_set.scales

@@ -28,12 +28,12 @@ _MET = {torch.float64: 1e-13, torch.float32: 2e-5}
 _FAINT = 1e-6
 
 
-def needs_check(system: System, scaling: Scaling) -> bool:
-    """Say whether a solution at the default tolerance may be too rough."""
-    if system.form.root.dtype == torch.float32:
-        return True
-    is_faint = (faintness(system, scaling) < _FAINT) & ~may_tie(system, scaling)
-    return bool(is_faint.any())  # the host waits for the device here
+def may_be_rough(system: System, scaling: Scaling) -> Tensor:
+    """Give the samples, `(batch,)`, whose solution at the default tolerance may be too rough for a derivative."""
+    root = system.form.root
+    if root.dtype == torch.float32:
+        return torch.ones_like(root[0], dtype=torch.bool)
+    return (faintness(system, scaling) < _FAINT) & ~may_tie(system, scaling)
 
 
 def newton_load(system: System) -> Load:

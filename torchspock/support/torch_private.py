@@ -1,5 +1,6 @@
 """Every private name of torch that the library uses, each with the reason that no public one will do."""
 
+import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -25,6 +26,11 @@ def register_container(
 
     options = {"to_dumpable_context": dump, "from_dumpable_context": load, "flatten_with_keys_fn": with_keys}
     register_pytree_node(kind, plain, unflatten, serialized_type_name=name, **options)
+
+
+def is_compiler_loaded() -> bool:
+    """Say whether anything has imported the compiler. No public name tells without importing it."""
+    return "torch._dynamo" in sys.modules
 
 
 def without_mutation_tracking() -> AbstractContextManager[Any]:
