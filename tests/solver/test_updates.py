@@ -297,3 +297,18 @@ def test_clear_cache_frees_the_solver(layer):
     del entry
     ts.clear_cache()
     assert kept() is None
+
+
+@pytest.mark.parametrize(
+    "options", [{"directions": "anderson", "tol": 1e-3}, {"smoothing": 1e-2}, {"compute_dtype": torch.float32}], ids=str
+)
+def test_other_methods_are_updated_too_and_leave_no_more_work_for_each_update(options, updates):
+    problem = cart(constraints=[ts.Polyhedron([[1, 1]], upper=9)], r=[0.1])
+    settings = ts.Settings(**options)
+    assert_updated_as_if_set_up(problem, nearby(problem), STARTS, settings=settings)
+    assert updates == [True]
+    (entry,) = preparation.SOLVERS._entries
+    recipes = entry.item._system.derived._recipes
+    count = len(recipes)
+    everything(nearby(problem), STARTS, settings=settings)
+    assert len(recipes) == count
