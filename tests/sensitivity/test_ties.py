@@ -231,3 +231,18 @@ def test_a_faint_curvature_that_decides_a_tie_gets_the_exact_solutions_gradient(
 
     # Any small curvature picks the optimal plan of least norm.
     assert_near(slope(R, compute_dtype=dtype)(tensor([0.44])), slope(1e-4)(tensor([0.44])), 2e-2)
+
+
+@pytest.mark.parametrize("backend", ["auto", "riccati"])
+def test_float32_centres_a_tie_that_only_a_negligible_weight_would_break(backend):
+    data = {"A": [[1]], "B": [[1]], "r": [1], "R": [[1e-14]], "u_min": 0, "u_max": 1}
+    problem = ts.Problem(ts.ScenarioTree.from_branching([1, 1]), **data, x_min=ts.per_stage([[0], [0], [1]]))
+    charge = torch.tensor([0.2], dtype=torch.float64, requires_grad=True)
+    single, double = (
+        ts.solve(problem, charge, settings=ts.Settings(compute_dtype=dtype, backend=backend)).u0
+        for dtype in (torch.float32, torch.float64)
+    )
+    assert single.item() == pytest.approx(double.item(), rel=0.05)
+    assert torch.autograd.grad(single, charge)[0].item() == pytest.approx(
+        torch.autograd.grad(double, charge)[0].item(), rel=0.1
+    )

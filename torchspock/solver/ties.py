@@ -174,5 +174,8 @@ def centre_ties(batch: BatchState) -> None:
         chosen = is_open.nonzero()[:, 0]  # the host waits for the device here
         if len(chosen) == 0:
             return
-        active = active.in_full_precision() if len(chosen) == len(is_open) else active.select(chosen, is_exact=True)
+        if len(chosen) == len(is_open):
+            active = replace(active, system=active.system.exact())
+        else:
+            active = active.select(chosen, is_exact=True)
         is_open = _centre(active, weight)
