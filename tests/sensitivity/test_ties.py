@@ -9,6 +9,7 @@ import torch
 from torch.func import hessian, jacfwd, jacrev
 
 import torchspock as ts
+from benchmarks import stress
 from tests.model_cases import tensor
 from tests.solver_cases import assert_near, leaf
 
@@ -246,3 +247,8 @@ def test_float32_centres_a_tie_that_only_a_negligible_weight_would_break(backend
     assert torch.autograd.grad(single, charge)[0].item() == pytest.approx(
         torch.autograd.grad(double, charge)[0].item(), rel=0.1
     )
+
+
+def test_the_trace_of_a_free_cone_is_not_taken_for_curvature(tmp_path):
+    *_, tied = stress.replay("ties", 1014, 4, "float64 riccati batch", f"--out {tmp_path}")
+    assert tied.derivative == pytest.approx(tied.difference, rel=0.05)

@@ -21,6 +21,8 @@ from torchspock.solver.ties import may_tie
 _NOTHING = {torch.float64: 1e-5, torch.float32: 1e-3}
 # A result this far above its load meets no curvature that the costs give it.
 _TRACE = {torch.float64: 1e6, torch.float32: 1e3}
+# A first attempt has not looked for ties, and leaves a result this far above its load to one that does.
+_SUSPECT = 100.0
 
 
 @dataclass
@@ -146,7 +148,8 @@ class Linearised:
         if self._barrier is None:
             # A curved cone that is free keeps a trace of curvature, which must not stand in for a tie's barrier.
             reach = reach.mul_(layout.mass(self.point.primal)).amax((0, 1))
-            is_centred |= self._may_tie & (reach > _TRACE[force.dtype] * size)
+            most = _SUSPECT if self._is_first else _TRACE[force.dtype]
+            is_centred |= self._may_tie & (reach > most * size)
         if self.is_smoothed is not None:
             is_centred &= ~self.is_smoothed
         return replace(response, is_accepted=response.is_accepted & ~is_centred)
